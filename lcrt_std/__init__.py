@@ -1,0 +1,37 @@
+"""Model-robust standardization for longitudinal cluster-randomized trials."""
+
+from lcrt_std._version import __version__
+from lcrt_std.api import fit
+from lcrt_std.errors import (
+    DataError,
+    DesignError,
+    FormulaError,
+    LcrtError,
+    LcrtWarning,
+    LimitError,
+    ModelError,
+    OptionError,
+    OutputError,
+    SourceChangedError,
+)
+from lcrt_std.result import Result
+from lcrt_std.simulation.generate import simulate
+from lcrt_std.simulation.truth import true_effects
+
+__all__ = [
+    "DataError",
+    "DesignError",
+    "FormulaError",
+    "LcrtError",
+    "LcrtWarning",
+    "LimitError",
+    "ModelError",
+    "OptionError",
+    "OutputError",
+    "Result",
+    "SourceChangedError",
+    "__version__",
+    "fit",
+    "simulate",
+    "true_effects",
+]

@@ -1,0 +1,3 @@
+from lcrt_std.cli import main
+
+raise SystemExit(main())

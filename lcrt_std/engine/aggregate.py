@@ -1,0 +1,65 @@
+"""Grouped sums and small joins, the two operations every scan is made of."""
+
+from collections.abc import Mapping, Sequence
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.arrays import Array
+from lcrt_std.errors import SourceChangedError
+from lcrt_std.sources.backends import Backend, Frame
+
+CELL = ["cluster", "period"]
+# PostgreSQL allows 1,664 result columns.
+SUMS_PER_QUERY = 1_000
+
+
+def source_changed() -> SourceChangedError:
+    return SourceChangedError(
+        "The data changed between two scans of it. Analyse a snapshot: a file that nothing is writing to, "
+        "or a query without sampling or random numbers."
+    )
+
+
+def grouped_sums(
+    backend: Backend,
+    frame: Frame,
+    keys: Sequence[str],
+    values: Sequence[nw.Expr],
+    others: Mapping[str, nw.Expr] | None = None,
+) -> tuple[pl.DataFrame, Array]:
+    """The groups, with `rows` and the aggregations in `others`, and the matrix of each value's sum."""
+    chunked = len(values) > SUMS_PER_QUERY
+    groups, blocks = None, []
+    for start in range(0, max(len(values), 1), SUMS_PER_QUERY):
+        sums = {f"s{k}": value.sum() for k, value in enumerate(values[start : start + SUMS_PER_QUERY])}
+        with backend.reading():
+            query = frame.group_by(*keys).agg(rows=nw.len(), **(others or {}), **sums)
+        result = backend.collect(query)
+        result = result.sort(keys) if chunked else result
+        blocks.append(result.select(*sums).to_numpy().astype(float) if sums else np.empty((len(result), 0)))
+        result = result.drop(*sums)
+        if groups is not None and not groups.select(*keys, "rows").equals(result.select(*keys, "rows")):
+            raise source_changed()
+        groups = result
+    return result, np.hstack(blocks)
+
+
+def attach(backend: Backend, frame: Frame, small: pl.DataFrame, on: Sequence[str] = CELL) -> Frame:
+    """Give each row the doubles that `small` holds for its cell."""
+    with backend.reading():
+        return frame.join(backend.upload(small, frame), on=list(on), how="left")
+
+
+def upper_pairs(count: int) -> list[tuple[int, int]]:
+    return [(a, b) for a in range(count) for b in range(a, count)]
+
+
+def symmetric(sums: Array, pairs: Sequence[tuple[int, int]], size: int) -> Array:
+    """Matrices from their entries at `pairs`, which lie along the last axis of `sums`."""
+    matrices = np.zeros((*sums.shape[:-1], size, size))
+    if pairs:
+        first, second = np.transpose(pairs)
+        matrices[..., first, second] = matrices[..., second, first] = sums
+    return matrices

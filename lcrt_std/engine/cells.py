@@ -1,0 +1,136 @@
+"""The cluster-by-period grid, and the summary of a trial that every working model starts from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.arrays import Array
+from lcrt_std.engine.aggregate import source_changed
+from lcrt_std.engine.weights import estimand_weight
+from lcrt_std.formula.syntax import Node
+from lcrt_std.sources.backends import Backend, Frame
+from lcrt_std.spec import ESTIMANDS
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Arrays are (clusters, periods). An absent cell has no people."""
+
+    clusters: pl.Series
+    periods: pl.Series
+    order_known: bool
+    rows: Array
+    people: Array
+    outcome: Array
+    treated: Array
+    implementation: Array
+    dropped: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.clusters), len(self.periods)
+
+    @property
+    def present(self) -> Array:
+        return self.people > 0
+
+    @property
+    def counted(self) -> Array:
+        return self.present & ~self.implementation
+
+    def keys(self) -> pl.DataFrame:
+        """Cluster and period of every cell, in the order of the flattened grid."""
+        cluster, period = np.indices(self.shape).reshape(2, -1)
+        return pl.DataFrame({"cluster": self.clusters.gather(cluster), "period": self.periods.gather(period)})
+
+    def locate(self, groups: pl.DataFrame) -> Array:
+        """Positions in the flattened grid of the groups of a later scan."""
+        return positions(groups["cluster"], self.clusters) * len(self.periods) + positions(
+            groups["period"], self.periods
+        )
+
+    def confirm(self, cell: Array, people: Array, outcome: Array) -> None:
+        """Refuse a later scan whose counts or outcome totals differ from the first scan's."""
+        size = self.people.size
+        total = np.bincount(cell, outcome, size)
+        expected = (self.people * self.outcome).ravel()
+        slack = 1e-7 * (np.abs(expected) + np.abs(expected).mean() + self.people.ravel())
+        same_people = np.array_equal(np.bincount(cell, people, size), self.people.ravel())
+        if not same_people or not np.all(np.abs(total - expected) <= slack):
+            raise source_changed()
+
+    def weights(self, periods: Array, v_cate: str) -> Array:
+        """The four estimands' cell weights (estimand, cluster, period), on the `periods` marked."""
+        cluster, period = np.indices(self.shape).reshape(2, -1)
+        keep = (self.counted & periods).ravel()
+        table = pl.DataFrame({"people": self.people.ravel(), "keep": keep, "cluster": cluster, "period": period})
+        columns = [pl.col(name) for name in table.columns]
+        weights = table.select(estimand_weight(name, *columns, v_cate).alias(name) for name in ESTIMANDS)  # type: ignore[arg-type, call-arg]
+        return weights.to_numpy().T.reshape(-1, *self.shape)
+
+
+def positions(values: pl.Series, labels: pl.Series) -> Array:
+    order = labels.arg_sort()
+    ascending = labels.gather(order)
+    found = ascending.search_sorted(values.cast(labels.dtype)).to_numpy().clip(max=len(labels) - 1)
+    if not ascending.gather(found).equals(values.cast(labels.dtype)):
+        raise source_changed()
+    return order.to_numpy()[found].astype(np.int64)
+
+
+@dataclass(frozen=True)
+class RowView:
+    """The rows used, for the models that scan again.
+
+    Columns: cluster, period, y (the row's total), size, features u1.., and subject and omega if given.
+    """
+
+    backend: Backend
+    everyone: Frame
+    is_used: nw.Expr
+    columns: dict[str, nw.Expr]
+    # An upper bound on a cell's distinct covariate patterns; infinite with a continuous covariate.
+    patterns_per_cell: float
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.everyone.filter(self.is_used).select(**self.columns)
+
+    @property
+    def features(self) -> list[str]:
+        return [name for name in self.columns if name.startswith("u")]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Sufficient statistics of a linear model, by flattened cell.
+
+    Feature 0 is the constant and the last is the outcome, less its centre. Slot s stands for
+    `loading[arm, cell, s]` times feature `feature[s]`. `mix` turns slots into the model's columns, then
+    the offset, then the outcome.
+    """
+
+    cells: Cells
+    names: list[str]
+    uses_treatment: Array
+    uses_covariates: Array
+    loading: Array
+    feature: Array
+    mix: Array
+    means: Array
+    scatter: Array
+    # With user weights: their total in each cell, and the weighted means of the features.
+    weight: Array | None
+    weighted_means: Array | None
+    slopes: dict[Node, Array | None]
+    view: RowView
+    coding: dict[str, str]
+    imputation: Any = None
+
+    @property
+    def outcome_centre(self) -> float:
+        return float(self.mix[0, -1])

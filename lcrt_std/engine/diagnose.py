@@ -1,0 +1,112 @@
+"""The slow path: once a scan shows that something is wrong, find the place and say so."""
+
+from collections.abc import Sequence
+from typing import NoReturn
+
+import narwhals as nw
+import polars as pl
+
+from lcrt_std.arrays import Array
+from lcrt_std.engine.aggregate import CELL, grouped_sums, source_changed
+from lcrt_std.engine.rows import Rows, State
+from lcrt_std.errors import DataError, DesignError, label, plural
+from lcrt_std.formula.syntax import Name, Node, column_names
+from lcrt_std.sources.backends import Frame
+
+
+def place(cluster: object, period: object) -> str:
+    return f"cluster {label(cluster)}, period {label(period)}"
+
+
+def refuse_unusable(rows: Rows, groups: pl.DataFrame) -> Array:
+    """Check a scan grouped by cell and state, and return which of its groups are used."""
+    spec = rows.spec
+    if groups.is_empty():
+        raise DataError("The table has no rows. Check the file and any filter.")
+    for key, column in zip(CELL, (spec.cluster, spec.period)):
+        if groups[key].null_count():
+            refuse_missing_key(str(column), key, int(groups.filter(pl.col(key).is_null())["rows"].sum()))
+    state = groups["state"].to_numpy()
+    if (state == State.INVALID).any():
+        _refuse_invalid(rows)
+    used = state < State.INCOMPLETE
+    if not used.any():
+        if not (state == State.INCOMPLETE).any():
+            raise DesignError("Every cell is an implementation cell. Check implementation=.")
+        raise DataError(f"No row is complete ({missing_counts(rows)}). Fill or drop the empty column.")
+    keys = [*CELL, "copy"] if "copy" in groups.columns else CELL
+    complete = groups.filter(state != State.INCOMPLETE)
+    if complete.n_unique(keys) < len(complete):
+        refuse_mixed_cell(rows, complete.filter(pl.len().over(keys) > 1))
+    return used
+
+
+def refuse_missing_key(column: str, role: str, count: int) -> NoReturn:
+    raise DataError(
+        f"Column {column!r} is missing in {plural(count, 'row')}, and every row needs a {role}. "
+        f"Fill it in, or leave those rows out with a filter (--where '{column} IS NOT NULL')."
+    )
+
+
+def refuse_mixed_cell(rows: Rows, clashes: pl.DataFrame) -> NoReturn:
+    cluster, period = clashes.sort(CELL).select(CELL).row(0)
+    states = clashes.filter(pl.col("cluster") == pl.lit(cluster), pl.col("period") == pl.lit(period))["state"]
+    where = f"{place(cluster, period)} ({plural(clashes.n_unique(CELL), 'cell')} in all)"
+    if len({state >= State.FITTED_CONTROL for state in states}) > 1:
+        raise DesignError(f"Column {rows.spec.implementation!r} is both 0 and 1 in {where}. Mark whole cells.")
+    raise DesignError(
+        f"Treatment {rows.spec.treatment!r} is both 0 and 1 in {where}. It must be constant in a cell: use "
+        "the arm as randomized, or mark a cell that switched part-way with implementation=."
+    )
+
+
+def _first_offender(rows: Rows, frame: Frame, values: dict[str, nw.Expr]) -> tuple[str, dict] | None:
+    backend = rows.table.backend
+    cells, _ = grouped_sums(backend, frame, CELL, [])
+    if cells.is_empty():
+        return None
+    example = frame.select(*CELL, **values).sort(*CELL, *values).head(1)
+    found = backend.collect(example).row(0, named=True)
+    count = int(cells["rows"].sum())
+    return f"{place(found['cluster'], found['period'])} ({plural(count, 'such row')})", found
+
+
+def _refuse_invalid(rows: Rows) -> NoReturn:
+    invalid = rows.frame.filter(nw.col("state") == int(State.INVALID))
+    for check in rows.checks:
+        if offender := _first_offender(rows, invalid.filter(check.fails), {"bad": check.value}):
+            where, found = offender
+            value = "missing" if found["bad"] is None else label(found["bad"])
+            raise DataError(f"Column {check.column!r} is {value} in {where}. {check.remedy}")
+    raise source_changed()
+
+
+def refuse_non_finite(rows: Rows, nodes: Sequence[Node]) -> NoReturn:
+    columns = [Name(name) for node in nodes for name in column_names(node)]
+    numeric = [node for node in [*columns, *nodes] if rows.compiler.kind(node) == "number"]
+    for node in dict.fromkeys(numeric):
+        if not (names := column_names(node)):
+            continue
+        value = rows.compiler.number(node)
+        shown = {"bad": value} | {f"v{k}": rows.table.column(name) for k, name in enumerate(names)}
+        if offender := _first_offender(rows, rows.used.filter(~value.is_finite()), shown):
+            where, found = offender
+            if isinstance(node, Name):
+                raise DataError(f"Column {node.name!r} is {found['bad']} in {where}. Correct it, or set it to missing.")
+            inputs = ", ".join(f"{name} = {label(found[f'v{k}'])}" for k, name in enumerate(names))
+            raise DataError(
+                f"{node} is {found['bad']} where {inputs}, in {where}. "
+                "Change the transformation (log(x + 1) allows zeros), or correct the value."
+            )
+    raise DataError(
+        f"One of {', '.join(dict.fromkeys(map(str, nodes)))} is infinite, or too large to square. Rescale it."
+    )
+
+
+def missing_counts(rows: Rows) -> str:
+    """Which columns made rows incomplete, such as `y: 12, bmi: 3`."""
+    nulls = {f"n{k}": rows.table.column(name).is_null().cast(nw.Int32).sum() for k, name in enumerate(rows.required)}
+    incomplete = rows.frame.filter(nw.col("state") == int(State.INCOMPLETE))
+    counts = rows.table.backend.collect(incomplete.select(**nulls)).row(0)
+    parts = [f"{name}: {int(count):,}" for name, count in zip(rows.required, counts) if count]
+    return ", ".join(parts) or f"{rows.spec.trials} is 0"

@@ -1,0 +1,69 @@
+"""Functions of a row's linear predictor whose sums make up every nonlinear model's equations.
+
+Written with arithmetic alone, so that the same code runs on arrays and builds engine expressions.
+"""
+
+from typing import Any, NamedTuple
+
+# Beyond this the logistic is 0 or 1 to rounding, and products of exponentials still cannot overflow.
+ETA_LIMIT = 100.0
+
+
+class Term(NamedTuple):
+    """The sum over a cell's people of a kernel's derivative, times `degree` copies of their features.
+
+    Kernels: "mean" (order -1 is the cumulant), "weighted_mean", "root" of the variance, and the Pearson
+    "residual" and its "square".
+    """
+
+    kernel: str
+    order: int
+    degree: int
+
+
+class Totals(NamedTuple):
+    """What a row, or a set of rows with equal covariates, adds up to."""
+
+    people: Any
+    y: Any
+    y_squared: Any
+    omega: Any
+
+
+def needs_half(term: Term) -> bool:
+    return "mean" not in term.kernel
+
+
+def kernel(family: str, term: Term, mean: Any, half: Any, totals: Totals) -> Any:
+    """`half` is exp(eta / 2); only the kernels of `needs_half` read it."""
+    people, y, order = totals.people, totals.y, term.order
+    logistic = family == "binomial"
+    if not needs_half(term):
+        count = people if term.kernel == "mean" else totals.omega
+        return count * (_logistic_derivative(mean, order) if logistic else mean)
+    if term.kernel == "root":
+        return people * (mean / half * _root_factor(mean, order) if logistic else half * 0.5**order)
+    rest = people - y if logistic else people
+    if term.kernel == "residual":
+        return y / half * (-0.5) ** order - rest * half * 0.5**order
+    if logistic:
+        return y / (half * half) * (-1.0) ** order + rest * half * half
+    square = totals.y_squared / mean * (-1.0) ** order + people * mean
+    return square - y * 2.0 if order == 0 else square
+
+
+def _logistic_derivative(mean: Any, order: int) -> Any:
+    if order == 0:
+        return mean
+    variance = mean * (1.0 - mean)
+    if order == 1:
+        return variance
+    if order == 3:
+        return variance * (1.0 - variance * 6.0)
+    skew = variance * (1.0 - mean * 2.0)
+    return skew if order == 2 else skew * (1.0 - variance * 12.0)
+
+
+def _root_factor(mean: Any, order: int) -> Any:
+    slope = 0.5 - mean if order % 2 else 1.0
+    return slope if order < 2 else slope * (0.25 - mean * (1.0 - mean) * (2.0 if order == 2 else 6.0))

@@ -1,0 +1,119 @@
+"""The scans of models with a nonlinear link: covariate patterns, or kernel sums at given coefficients."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.arrays import Array
+from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, symmetric, upper_pairs
+from lcrt_std.engine.cells import Summary
+from lcrt_std.engine.kernels import ETA_LIMIT, Term, Totals, kernel, needs_half
+from lcrt_std.formula.compiler import constant
+
+
+@dataclass(frozen=True)
+class PatternTable:
+    """Sets of people in one cell with equal covariates. Features are 1, then centred in the cell."""
+
+    cell: Array
+    features: Array
+    totals: Totals
+
+
+def pattern_bound(summary: Summary) -> float:
+    return float(np.minimum(summary.cells.rows, summary.view.patterns_per_cell).sum())
+
+
+def _totals(summary: Summary) -> Totals:
+    size, y = nw.col("size"), nw.col("y")
+    return Totals(size, y, y * y / size, size * nw.col("omega") if summary.weight is not None else size)
+
+
+def collect_patterns(summary: Summary, most: int, collapse: bool = True) -> PatternTable | None:
+    """None if there are over `most`. Without `collapse`, each row is its own pattern."""
+    view = summary.view
+    totals = dict(zip(Totals._fields, _totals(summary)))
+    keys = [*CELL, *view.features]
+    if collapse:
+        query = view.frame.group_by(keys).agg(**{name: value.sum() for name, value in totals.items()})
+    else:
+        query = view.frame.select(*keys, **totals)
+    table = view.backend.collect(query.head(most + 1))
+    if len(table) > most:
+        return None
+    # Sorted, so that even rounding does not depend on the order of the rows.
+    table = table.with_columns(cell=summary.cells.locate(table)).sort("cell", *view.features, "y", "people")
+    cell = table["cell"].to_numpy()
+    sums = Totals(*(table[name].to_numpy() for name in Totals._fields))
+    summary.cells.confirm(cell, sums.people, sums.y)
+    features = np.column_stack([np.ones(len(cell)), *(table[name].to_numpy() for name in view.features)])
+    features[:, 1:] -= summary.means[cell, 1:-1]
+    return PatternTable(cell, features, sums)
+
+
+def scan_kernels(
+    summary: Summary, family: str, requests: Mapping[str, tuple[Array, Sequence[Term]]]
+) -> dict[tuple[str, Term], Array]:
+    """Sum each term over each cell, in one pass.
+
+    A request gives the coefficients (cell, feature) of the centred features, and the terms wanted there.
+    """
+    view, cells = summary.view, summary.cells
+    present = cells.present.ravel()
+    u = [nw.col(name) for name in view.features]
+    centres = summary.means[:, 1:-1]
+    lookup: dict[str, Array] = {}
+    etas: dict[str, nw.Expr] = {}
+    for at, (gamma, _) in enumerate(requests.values()):
+        raw = np.column_stack([gamma[:, 0] - (gamma[:, 1:] * centres).sum(axis=1), gamma[:, 1:]])[present]
+        lookup[f"g{at}"] = raw[:, 0]
+        eta = nw.col(f"g{at}")
+        for k, slope in enumerate(raw[:, 1:].T):
+            shared = bool(np.all(slope == slope[0]))
+            if not shared:
+                lookup[f"g{at}_{k}"] = slope
+            eta = eta + u[k] * (constant(slope[0]) if shared else nw.col(f"g{at}_{k}"))
+        etas[f"eta{at}"] = eta.clip(-ETA_LIMIT, ETA_LIMIT)
+    small = cells.keys().filter(present).with_columns(pl.Series(name, x) for name, x in lookup.items())
+    frame = attach(view.backend, view.frame, small).with_columns(**etas)
+
+    links: dict[str, nw.Expr] = {}
+    kernels: dict[str, nw.Expr] = {}
+    wanted: dict[str, tuple[str, Term]] = {}
+    for at, (name, (_, terms)) in enumerate(requests.items()):
+        eta = nw.col(f"eta{at}")
+        links[f"mean{at}"] = 1.0 / (1.0 + (eta * -1.0).exp()) if family == "binomial" else eta.exp()
+        if any(map(needs_half, terms)):
+            links[f"half{at}"] = (eta * 0.5).exp()
+        for term in terms:
+            column = f"k{len(kernels)}"
+            kernels[column] = kernel(family, term, nw.col(f"mean{at}"), nw.col(f"half{at}"), _totals(summary))
+            wanted[column] = (name, term)
+    frame = frame.with_columns(**links).select(*CELL, "size", "y", *view.features, **kernels)
+
+    pairs = upper_pairs(len(u) + 1)
+    widths = (1, len(u) + 1, len(pairs))
+    values = [nw.col("size"), nw.col("y")]
+    for column, (_, term) in wanted.items():
+        once = [nw.col(column), *(nw.col(column) * x for x in u)]
+        values += [once[b] * u[a - 1] if a else once[b] for a, b in pairs[: widths[term.degree]]]
+    groups, sums = grouped_sums(view.backend, frame, CELL, values)
+    cell = cells.locate(groups)
+    cells.confirm(cell, sums[:, 0], sums[:, 1])
+    by_cell = np.zeros((len(present), sums.shape[1]))
+    by_cell[cell] = sums
+
+    centring = np.tile(np.eye(len(u) + 1), (len(present), 1, 1))
+    centring[:, 1:, 0] = -centres
+    found, start = {}, 2
+    for name, term in wanted.values():
+        block = by_cell[:, start : start + widths[term.degree]]
+        start += block.shape[1]
+        if term.degree == 2:
+            found[name, term] = centring @ symmetric(block, pairs, len(u) + 1) @ centring.mT
+        else:
+            found[name, term] = (centring @ block[:, :, None])[:, :, 0] if term.degree else block[:, 0]
+    return found

@@ -1,0 +1,246 @@
+"""The user's rows with their roles attached: keys, arm, outcome, and whether each is used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from lcrt_std import limits
+from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
+from lcrt_std.engine.weights import implementation_flag
+from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
+from lcrt_std.formula.compiler import Compiler, constant
+from lcrt_std.formula.functions import COMPARISONS, FACTORS
+from lcrt_std.formula.syntax import Call, Name, Node, Text, column_names, is_call
+from lcrt_std.formula.terms import Formula
+from lcrt_std.sources.backends import Frame
+from lcrt_std.sources.coding import binary_coding
+from lcrt_std.sources.periods import order_periods, require_order
+from lcrt_std.sources.table import Need, Table
+from lcrt_std.spec import Spec
+
+# Rows looked at before the first full scan, to plan it and to refuse hopeless input early.
+PILOT_ROWS = 200_000
+
+
+class State(IntEnum):
+    """One small group key tells what became of a row, so the main scan also validates and counts."""
+
+    CONTROL = 0
+    TREATED = 1
+    FITTED_CONTROL = 2  # in an implementation cell that stays in the model fit
+    FITTED_TREATED = 3
+    INCOMPLETE = 4
+    IMPLEMENTATION = 5
+    INVALID = 6
+
+
+@dataclass(frozen=True)
+class Check:
+    column: str
+    value: nw.Expr
+    fails: nw.Expr
+    remedy: str
+
+
+@dataclass
+class Rows:
+    """`frame` adds cluster, period, state and y, and subject, size, omega and copy where they apply."""
+
+    table: Table
+    spec: Spec
+    frame: Frame
+    compiler: Compiler
+    required: list[str]
+    checks: list[Check]
+    coding: dict[str, str]
+
+    @property
+    def used(self) -> Frame:
+        return self.frame.filter(nw.col("state") < int(State.INCOMPLETE))
+
+    def weigh(self, value: nw.Expr) -> nw.Expr:
+        """A row's value, counted once for each person the row stands for."""
+        return value * nw.col("size") if self.spec.trials else value
+
+    def order(self, periods: Sequence[Any]) -> tuple[list[Any], bool]:
+        return _ordered(self.table, self.spec, periods)
+
+
+def column_needs(formula: Formula, spec: Spec) -> dict[str, Need]:
+    """How each column must be read. A column used in two ways gets the stricter."""
+    needs: dict[str, Need] = {}
+
+    def require(name: str, need: Need) -> None:
+        strictness = ["value", "label", "number"]
+        needs[name] = max(need, needs.get(name, need), key=strictness.index)
+
+    def visit(node: Node, need: Need) -> None:
+        if isinstance(node, Name) and node.name != spec.treatment:
+            require(node.name, need)
+        elif isinstance(node, Call):
+            on_text = node.function in COMPARISONS and any(isinstance(arg, Text) for arg in node.args)
+            inner: Need = "label" if node.function in FACTORS or on_text else "number"
+            inner = {"I": need, "(": need, "%in%": "value"}.get(node.function, inner)
+            for arg in node.args:
+                visit(arg, inner)
+
+    for role, name in spec.roles.items():
+        is_key = role in ("cluster", "period", "subject")
+        require(name, "label" if is_key else "value" if role in ("treatment", "implementation") else "number")
+    coded = spec.family == "binomial" and not spec.trials
+    visit(formula.response, "value" if coded else "number")
+    for variable in formula.variables:
+        visit(variable, "number" if variable in formula.offsets else "value")
+    return needs
+
+
+def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes) -> Rows:
+    if spec.treatment in column_names(formula.response):
+        raise FormulaError(f"The treatment {spec.treatment!r} cannot be the outcome; put it on the right.")
+    compiler = Compiler({Name(name): (table.column(name), table.kinds[name]) for name in table.aliases})
+    arm = binary_coding(table, spec.treatment, spec.treated, "treated")
+    coding = {spec.treatment: arm.describe()}
+    roles = {
+        "cluster": table.column(spec.cluster),
+        "period": table.column(spec.period) if spec.period else nw.lit(1, nw.Int32),
+        "arm": arm.value,
+    }
+    if spec.family == "binomial" and isinstance(formula.response, Name) and not spec.trials:
+        event = binary_coding(table, formula.response.name, spec.event, "event")
+        coding[formula.response.name] = event.describe()
+        compiler.bound[formula.response] = (event.value, "number")
+    elif spec.event is not None:
+        raise FormulaError("event= applies to a plain outcome column with one row a person; drop it.")
+    roles["y"] = compiler.number(formula.response)
+    for role, name in (("size", spec.trials), ("omega", spec.weights)):
+        if name:
+            roles[role] = compiler.number(Name(name))
+    for role, name in (("subject", spec.subject), ("copy", spec.imputation)):
+        if name:
+            roles[role] = table.column(name)
+    if isinstance(spec.implementation, str):
+        roles["skip"] = binary_coding(table, spec.implementation, None, None).value
+    frame = table.frame.with_columns(**roles)
+    if isinstance(spec.implementation, int) and spec.implementation > 0:
+        frame = attach(table.backend, frame, _implementation_cells(table, frame, spec, notes))
+
+    optional = [name for name in (spec.trials, spec.weights) if name]
+    required = list(dict.fromkeys([*formula.columns, spec.treatment, *optional]))
+    checks = _checks(str(formula.response), spec)
+    frame = frame.with_columns(state=_state(table, spec, required, checks))
+    return Rows(table, spec, frame, compiler, required, checks, coding)
+
+
+def _state(table: Table, spec: Spec, required: list[str], checks: list[Check]) -> nw.Expr:
+    def code(state: State) -> nw.Expr:
+        return nw.lit(int(state), nw.Int8)
+
+    def either(conditions: list[nw.Expr]) -> nw.Expr:
+        return nw.any_horizontal(*conditions, ignore_nulls=False)
+
+    absent = [table.column(name).is_null() for name in required]
+    if spec.trials:
+        absent.append((nw.col("size") == 0) & (nw.col("y") == 0))
+    arm = nw.col("arm") + nw.col("skip") * 2 if spec.implementation else nw.col("arm")
+    # The cast comes last, after values that would overflow it are replaced.
+    state = nw.when(either([check.fails for check in checks])).then(code(State.INVALID)).otherwise(arm)
+    state = nw.when(either(absent)).then(code(State.INCOMPLETE)).otherwise(state)
+    if spec.implementation and not spec.fit_implementation:
+        state = nw.when(nw.col("skip") == 1).then(code(State.IMPLEMENTATION)).otherwise(state)
+    return state.cast(nw.Int8)
+
+
+def _checks(outcome: str, spec: Spec) -> list[Check]:
+    arm, y, size, omega, skip = (nw.col(name) for name in ("arm", "y", "size", "omega", "skip"))
+
+    def not_binary(value: nw.Expr) -> nw.Expr:
+        return (value != 0) & (value != 1)
+
+    remedy = "Treatment must be 0 or 1; for another pair, name the treated value with treated= (--treated)."
+    checks = [Check(spec.treatment, arm, not_binary(arm), remedy)]
+    if spec.trials:
+        remedy = "The number of people in a row must be a whole number, and 0 only with an outcome of 0."
+        checks.append(Check(spec.trials, size, (size <= 0) | (size != size.floor()) | ~size.is_finite(), remedy))
+    if spec.family == "binomial" and spec.trials:
+        remedy = f"With trials= the outcome counts events: a whole number from 0 to {spec.trials!r}."
+        checks.append(Check(outcome, y, (y < 0) | (y > size) | (y != y.floor()), remedy))
+    elif spec.family == "binomial":
+        remedy = (
+            "A binomial outcome must be 0 or 1. For another pair name the event with event= (--event); "
+            "for counts of events give the number of people as trials= (--trials)."
+        )
+        checks.append(Check(outcome, y, not_binary(y), remedy))
+    elif spec.family == "poisson":
+        checks.append(Check(outcome, y, y < 0, "A count cannot be negative; correct it or set it to missing."))
+    if spec.weights:
+        remedy = "Weights must be positive and finite; filter out rows that should not count."
+        checks.append(Check(spec.weights, omega, (omega <= constant(0)) | ~omega.is_finite(), remedy))
+    if isinstance(spec.implementation, str):
+        remedy = "Mark implementation cells with 1 and all others with 0."
+        checks.append(Check(spec.implementation, skip, skip.is_null() | not_binary(skip), remedy))
+    return checks
+
+
+def _ordered(table: Table, spec: Spec, periods: Sequence[Any]) -> tuple[list[Any], bool]:
+    column = spec.period or "period"
+    return order_periods(periods, column, spec.period_order, table.declared_levels.get(column))
+
+
+def refuse_too_many(spec: Spec, clusters: int, periods: int) -> None:
+    if clusters > limits.CLUSTERS:
+        raise LimitError(
+            f"Column {spec.cluster!r} has over {limits.CLUSTERS:,} values, the limit on clusters. "
+            "If it identifies people, pass it as subject= and the randomized unit as cluster=."
+        )
+    if periods > limits.PERIODS:
+        raise LimitError(
+            f"Column {spec.period!r} has over {limits.PERIODS:,} values, the limit on periods. "
+            "If it holds visit dates, group them into the trial's periods first."
+        )
+    if clusters * periods > limits.CELLS:
+        raise LimitError(
+            f"{clusters:,} clusters by {periods:,} periods is over the limit of {limits.CELLS:,} cells. "
+            "Check cluster= and period=, or use longer periods."
+        )
+
+
+def guard_keys(table: Table, spec: Spec, frame: Frame, pilot: pl.DataFrame | None = None) -> None:
+    """Refuse a hopeless cluster or period column before a grouped scan fills memory with it."""
+    if pilot is None:
+        pilot, _ = grouped_sums(table.backend, frame.head(PILOT_ROWS), CELL, [])
+    clusters, periods = pilot["cluster"].n_unique(), pilot["period"].n_unique()
+    refuse_too_many(spec, clusters, periods)
+    if pilot["rows"].sum() == PILOT_ROWS and clusters > limits.CLUSTERS // 8:
+        some = frame.select("cluster").unique().head(limits.CLUSTERS + 1)
+        refuse_too_many(spec, len(table.backend.collect(some)), periods)
+
+
+def _implementation_cells(table: Table, frame: Frame, spec: Spec, notes: Notes) -> pl.DataFrame:
+    guard_keys(table, spec, frame)
+    cells, _ = grouped_sums(table.backend, frame, CELL, [], {"arm": nw.col("arm").max()})
+    cells = cells.drop_nulls(CELL)
+    if cells.is_empty():
+        raise DataError("The table has no rows with a cluster and a period. Check the file and any filter.")
+    periods, known = _ordered(table, spec, cells["period"].unique().to_list())
+    require_order(known, periods, spec.period, "Counting implementation periods")
+    time, arm = pl.col("time"), pl.col("arm")
+    cells = cells.with_columns(time=pl.col("period").replace_strict(periods, range(len(periods))))
+    cells = cells.sort("cluster", "time")
+    before = arm.forward_fill().shift().over("cluster")
+    known_time = pl.when(arm.is_not_null()).then(time).forward_fill().shift().over("cluster")
+    unsure = cells.filter((arm == 1) & (before == 0) & (time - known_time > 1))["cluster"].unique().sort()
+    if len(unsure):
+        notes.warn(
+            f"Cluster(s) {listing(unsure.to_list())} have no rows just before their first treated period, so "
+            "implementation is counted from that period. If they switched earlier, pass a 0/1 column instead."
+        )
+    flag = implementation_flag(int(spec.implementation or 0), "cluster", "time", "arm")
+    return cells.select(*CELL, skip=flag.cast(pl.Float64))
+
+
+def is_factor(node: Node, compiler: Compiler) -> bool:
+    return is_call(node, *FACTORS) or compiler.kind(node) != "number"

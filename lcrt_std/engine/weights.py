@@ -1,0 +1,55 @@
+"""The estimands' weights, as polars expressions on a table with one row a cell."""
+
+import polars as pl
+
+from lcrt_std.spec import CHOICES, ESTIMANDS, require_choice, require_count
+
+Column = str | pl.Expr
+
+
+def as_expr(column: Column) -> pl.Expr:
+    """A name is taken literally, even one that `pl.col` would read as a pattern."""
+    if not isinstance(column, str):
+        return column
+    if column == "*" or (column.startswith("^") and column.endswith("$")):
+        return pl.col(f"^{pl.escape_regex(column)}$")
+    return pl.col(column)
+
+
+def eligible(period: Column = "period", treatment: Column = "trt", counted: Column | None = None) -> pl.Expr:
+    """True in cells that count: those `counted`, in a period whose counted cells hold both arms."""
+    treated = as_expr(treatment).cast(pl.Boolean)
+    keep = treated.is_not_null() if counted is None else as_expr(counted).cast(pl.Boolean)
+    return keep & ((treated & keep).any() & (~treated & keep).any()).over(as_expr(period))
+
+
+def estimand_weight(
+    estimand: str, people: pl.Expr, keep: pl.Expr, cluster: pl.Expr, period: pl.Expr, v_cate: str = "cell"
+) -> pl.Expr:
+    """The paper's omega_ij for cells of `people`, and 0 outside the cells in `keep`."""
+    require_choice("estimand", estimand, ESTIMANDS)
+    require_choice("v_cate", v_cate, CHOICES["v_cate"])
+    one = keep.cast(pl.Float64)
+    size = people * one
+    weight = {
+        "h-iATE": size,
+        "h-cATE": size / size.sum().over(cluster),
+        "v-iATE": size / size.sum().over(period),
+        "v-cATE": one if v_cate == "cell" else one / one.sum().over(period),
+    }[estimand]
+    return pl.when(keep).then(weight).otherwise(0.0)
+
+
+def implementation_flag(
+    periods: int, cluster: Column = "cluster", period: Column = "period", treatment: Column = "trt"
+) -> pl.Expr:
+    """True in the first `periods` periods from each switch of a cluster into treatment.
+
+    Works on rows or cells. `period` must sort in order of time.
+    """
+    require_count("periods", periods, 0)
+    time, group = as_expr(period).rank("dense").cast(pl.Int64), as_expr(cluster)
+    treated = as_expr(treatment).cast(pl.Boolean)
+    switches = treated & ~treated.forward_fill().shift().fill_null(False).over(group, order_by=time)
+    switched_at = pl.when(switches).then(time).forward_fill().over(group, order_by=time)
+    return (treated.fill_null(True) & (time - switched_at < periods)).fill_null(False)

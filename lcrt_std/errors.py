@@ -1,0 +1,86 @@
+"""What the package raises, and the notes it keeps when it can carry on."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+
+class LcrtError(Exception):
+    """Base of every error that bad input can cause."""
+
+
+class OptionError(LcrtError, ValueError):
+    """An argument is unknown, out of range, or does not go with another."""
+
+
+class FormulaError(LcrtError, ValueError):
+    """The formula cannot be parsed or uses something unsupported."""
+
+
+class DataError(LcrtError, ValueError):
+    """The table cannot be read, or holds a value the analysis cannot use."""
+
+
+class DesignError(DataError):
+    """The layout of clusters, periods and arms does not identify the effect."""
+
+
+class LimitError(DataError):
+    """The table or the model is larger than a documented limit."""
+
+
+class SourceChangedError(DataError):
+    """Two scans of the same source saw different rows."""
+
+
+class ModelError(LcrtError):
+    """The working model could not be fitted."""
+
+
+class OutputError(LcrtError):
+    """A result could not be written."""
+
+
+class LcrtWarning(UserWarning):
+    """Something the reader of a result should know. It is also kept in the result."""
+
+
+@dataclass
+class Notes:
+    """Collects warnings and plain remarks during one analysis, each once."""
+
+    warnings: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def remark(self, text: str) -> None:
+        if text not in self.remarks:
+            self.remarks.append(text)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence naming the nearest known name, or nothing."""
+    by_folded = {candidate.casefold(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
+
+
+def label(value: object) -> str:
+    """A data value as R would print it: ids stored as floats lose their `.0`."""
+    if isinstance(value, bool):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    return str(value)
+
+
+def listing(values: Sequence[object], most: int = 6) -> str:
+    shown = ", ".join(label(value) for value in values[:most])
+    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def plural(count: int, noun: str, nouns: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else nouns or noun + 's'}"

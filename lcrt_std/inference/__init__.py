@@ -1,0 +1,1 @@
+"""Standardization, the jackknife, tests and pooling: functions on arrays."""

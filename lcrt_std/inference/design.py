@@ -1,0 +1,80 @@
+"""What kind of trial the cells show, and whether it identifies an effect."""
+
+from typing import Any
+
+import numpy as np
+
+from lcrt_std.arrays import Array
+from lcrt_std.engine.cells import Cells
+from lcrt_std.errors import DesignError, Notes, label, listing
+from lcrt_std.spec import Spec
+
+FEW_CLUSTERS = 5
+
+
+def check_identified(cells: Cells, eligible: Array, spec: Spec, notes: Notes) -> None:
+    """`eligible` marks the periods with both arms in each replicate, and last in the whole trial."""
+    if not eligible[-1].any():
+        arms = np.unique(cells.treated[cells.counted])
+        seen = f"is {int(arms[0])} everywhere" if len(arms) == 1 else "is the same for all clusters in each period"
+        aside = " once implementation cells are set aside" if cells.implementation.any() else ""
+        raise DesignError(
+            f"No period holds both arms{aside}: {spec.treatment!r} {seen}, so treatment cannot be told from "
+            "time. Check treatment=, period= and any filter."
+        )
+    if len(alone := np.flatnonzero(~eligible[:-1].any(axis=1))):
+        arms = cells.counted & eligible[-1]
+        only_treated = (arms & cells.treated).any(axis=1).sum() == 1
+        raise DesignError(
+            f"Cluster {label(cells.clusters[int(alone[0])])} is the only one in its arm"
+            f"{' (treated)' if only_treated and len(alone) == 1 else ''} in every period with both arms, so "
+            "the jackknife cannot leave it out. Each arm needs at least two clusters."
+        )
+    if cells.shape[0] < FEW_CLUSTERS:
+        notes.warn(f"Only {cells.shape[0]} clusters: standard errors and intervals are unreliable under 5.")
+    idle = ~(cells.counted & eligible[-1]).any(axis=1)
+    if idle.any():
+        notes.remark(
+            f"Cluster(s) {listing(cells.clusters.filter(idle).to_list())} have no cell in a kept period. They "
+            "inform the working model and count in the degrees of freedom."
+        )
+
+
+def classify(cells: Cells, notes: Notes) -> str:
+    """The design's name. Patterns that often mean a miscoded treatment are noted too."""
+    observed = cells.present | cells.implementation
+    seen = observed[:, observed.any(axis=0)]
+    treated = (cells.treated | cells.implementation)[:, observed.any(axis=0)]
+    control = seen & ~treated
+    if seen.shape[1] == 1:
+        return "parallel, single period"
+    mixed: Any = treated.any(axis=0) & control.any(axis=0)
+    both = treated.any(axis=1) & control.any(axis=1)
+    reverts: Any = (np.maximum.accumulate(treated, axis=1) & control).any(axis=1)
+    baseline: Any = ~treated.any(axis=0)
+    keeps_arm = not (treated.any(axis=1) & control[:, ~baseline].any(axis=1)).any()
+    if not both.any():
+        name = "parallel, no baseline"
+        notes.remark(
+            "No cluster changes arm, so the first period counts as treated. If it is a baseline, treatment "
+            "must be 0 there (--derive 'trt=arm = 1 AND period > 1')."
+        )
+    elif not cells.order_known:
+        name = "parallel with baseline" if keeps_arm else "clusters change arm, period order unknown"
+        notes.remark("The order of the periods is not known; give period_order= to have the design named.")
+    elif not reverts.any():
+        name = "parallel with baseline" if keeps_arm else "stepped wedge"
+        if not keeps_arm and mixed[0]:
+            notes.remark("Some clusters are already treated in the first period; there is no common baseline.")
+    elif not (np.maximum.accumulate(control, axis=1) & treated).any():
+        name = "reverse stepped wedge (treatment is withdrawn)"
+        notes.warn("Clusters only ever switch from treatment to control. Check that treatment is coded 1.")
+    elif reverts.sum() * 3 < both.sum() or (baseline[0] and not control[:, -1].any() and not reverts.all()):
+        name = "stepped wedge with reversals"
+        notes.warn(
+            f"Treatment reverts to control in cluster(s) {listing(cells.clusters.filter(reverts).to_list())} "
+            "of an otherwise stepped design. It is analysed as recorded; check that it is as randomized."
+        )
+    else:
+        name = "crossover"
+    return name if observed.all() else f"incomplete {name}"

@@ -1,0 +1,138 @@
+"""Refit the working model without each cluster: exactly, or by a shortcut that is checked against exact refits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from lcrt_std.arrays import Array, batches
+from lcrt_std.errors import ModelError
+from lcrt_std.inference.contrasts import contrast, jackknife_variance
+from lcrt_std.inference.standardize import PeriodMeans, Standardizer
+from lcrt_std.models.base import FULL, NOBODY, Model, Solution
+from lcrt_std.progress import progress
+
+# Exact refits are the default up to this much of `Model.work` in all: a few seconds.
+AFFORDABLE_WORK = 4e9
+# The error that a shortcut may leave, in standard errors; under the 1e-4 promised, as it is an estimate.
+TOLERANCE = 3e-5
+
+
+@dataclass
+class Replicates:
+    """One row for each left-out cluster, then one for the whole trial."""
+
+    parameters: Array
+    means: Array
+    converged: Array
+    iterations: Array
+    exact: Array
+    flags: dict[str, Array] = field(default_factory=dict)
+    shortcuts: list[str] = field(default_factory=list)
+    error: float = 0.0
+
+
+def leave_one_out(model: Model, standardizer: Standardizer, scale: str, refits: str) -> Replicates:
+    return _Jackknife(model, standardizer, scale).run(refits)
+
+
+class _Jackknife:
+    def __init__(self, model: Model, standardizer: Standardizer, scale: str) -> None:
+        self.model, self.standardizer, self.scale = model, standardizer, scale
+        self.clusters = np.arange(standardizer.clusters)
+        full = model.fit()
+        self.full = full.parameters[0]
+        self.is_linear = full.predictions is None
+        self.tangent = model.tangent(self.full) if self.is_linear else None
+        count = standardizer.clusters + 1
+        self.out = Replicates(
+            parameters=np.tile(self.full, (count, 1)),
+            means=np.zeros_like(standardizer.unadjusted.means),
+            converged=np.ones(count, bool),
+            iterations=np.zeros(count, int),
+            exact=np.zeros(count, bool),
+        )
+        self.store(full, FULL)
+
+    def run(self, refits: str) -> Replicates:
+        model, out = self.model, self.out
+        budget = {"auto": AFFORDABLE_WORK, "exact": np.inf, "expansion": 0}[refits]
+        if model.work * len(self.clusters) <= budget:
+            self.refit(model.refit, self.clusters)
+        else:
+            out.shortcuts.append("one Newton step from the full fit")
+            out.parameters[:NOBODY], doubtful = model.one_step(self.full)
+            doubtful[list(model.basis.pins)] = True
+            out.parameters[:NOBODY][doubtful] = self.full
+            self.tangent = self.tangent or model.tangent(self.full)
+            self.extrapolate(self.clusters)
+            self.refit(model.refit, self.clusters[doubtful])
+            self.verify(model.refit, first=4)
+        if model.expanded:
+            out.exact[:] = False
+            if refits == "exact":
+                self.refit(model.rescan, self.clusters)
+            else:
+                out.shortcuts.append("a Taylor expansion of the rows' sums")
+                self.verify(model.rescan, first=1)
+        if out.exact[:NOBODY].all():
+            out.shortcuts, out.error = [], 0.0
+        return out
+
+    def store(self, solution: Solution, left_out: Array) -> None:
+        out = self.out
+        out.parameters[left_out] = solution.parameters
+        out.converged[left_out], out.iterations[left_out] = solution.converged, solution.iterations
+        out.exact[left_out] = True
+        for name, flagged in solution.flags.items():
+            out.flags.setdefault(name, np.zeros(len(out.exact), bool))[left_out] = flagged
+        if solution.predictions is not None:
+            out.means[left_out] = self.standardizer.from_predictions(solution.predictions, left_out)
+
+    def extrapolate(self, left_out: Array) -> None:
+        if self.tangent is not None:
+            centre, gradient = self.tangent
+            steps = (self.out.parameters[left_out] - self.full)[:, : gradient.shape[-1]]
+            self.out.means[left_out] = self.standardizer.from_tangent(centre, gradient, steps, left_out)
+
+    def refit(self, solver: Callable[[Array, Array], Solution], left_out: Array) -> None:
+        one_by_one = solver == self.model.rescan
+        with progress("Leaving out clusters", len(left_out)) as advance:
+            for part in batches(len(left_out), np.inf if one_by_one else self.model.entries):
+                self.store(solver(self.full, left_out[part]), left_out[part])
+                advance(len(left_out[part]))
+        if self.is_linear:
+            self.extrapolate(np.append(left_out, NOBODY))
+        if not np.isfinite(self.out.means).all():
+            raise ModelError(
+                "The working model gave predictions that are not finite. Use fewer covariates or a simpler "
+                "correlation structure."
+            )
+
+    def effects(self) -> Array:
+        arms = PeriodMeans(self.out.means, self.standardizer.unadjusted.shares).overall
+        return contrast(arms[..., 0], arms[..., 1], self.scale)[:NOBODY]
+
+    def verify(self, solver: Callable[[Array, Array], Solution], first: int) -> None:
+        """Refit the most influential clusters, doubling their number until the rest can be trusted.
+
+        A shortcut's error grows at least with the square of the step it takes, so the errors just seen
+        bound the errors still left, and their length bounds the error in a standard error.
+        """
+        influence = ((self.out.parameters[:NOBODY] - self.full) ** 2).sum(axis=1)
+        waiting = np.argsort(-influence, kind="stable")
+        waiting = waiting[~self.out.exact[waiting]]
+        count, left = first, 0.0
+        while len(waiting):
+            chosen, waiting = waiting[:count], waiting[count:]
+            before = self.effects()[chosen]
+            self.refit(solver, chosen)
+            after = self.effects()
+            standard_errors = np.sqrt(jackknife_variance(after)) + 1e-300
+            errors = (np.abs(after[chosen] - before) / standard_errors).max(axis=1)
+            rate = np.linalg.norm(errors) / (np.linalg.norm(influence[chosen]) + 1e-300)
+            left = float(rate * np.linalg.norm(influence[waiting]))
+            if left < TOLERANCE:
+                break
+            count *= 2
+        self.out.error += left if len(waiting) else 0.0

@@ -1,0 +1,1 @@
+"""Working models: one file each, behind the protocol in `base`."""

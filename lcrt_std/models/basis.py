@@ -1,0 +1,219 @@
+"""An orthogonal basis of the model's columns, in which every built-in model is solved.
+
+Coefficients in it are well scaled whatever the covariates' units. Aliased columns are dropped in the
+order of the formula: from the basis if the whole trial cannot tell them apart, and by a pin that holds
+the coefficient at zero if only one replicate cannot.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from lcrt_std import limits
+from lcrt_std.arrays import Array
+from lcrt_std.engine.cells import Summary
+from lcrt_std.errors import FormulaError, LimitError
+
+# A column is aliased when this share of its sum of squares is all that earlier columns leave.
+ALIASED = 1e-10
+
+
+class Basis:
+    """`people` is each cell's weight in the fit. Without `within`, only cell means are modelled.
+
+    Arrays with one column more than the basis end with the residual of ordinary least squares.
+    """
+
+    def __init__(self, summary: Summary, people: Array | None = None, within: bool = True) -> None:
+        self.summary = summary
+        self.clusters, self.periods = summary.cells.shape
+        self.people = (summary.cells.people if people is None else people).ravel()
+        self.treated = summary.cells.treated.ravel()
+        self.within = np.flatnonzero((summary.feature > 0) & within)
+        self.feature = summary.feature[self.within]
+        widest = max(len(summary.names), len(self.within))
+        if self.clusters * widest**2 > limits.ARRAY_ENTRIES:
+            raise LimitError(
+                f"{self.clusters:,} clusters with {widest:,} model columns is over the limit (clusters times "
+                f"columns squared at most {limits.ARRAY_ENTRIES:,}). Use fewer columns."
+            )
+        self.slot_means = summary.loading * summary.means[:, summary.feature]
+        self.observed_slots = self.observed(self.slot_means)
+        self.arm_loading = summary.loading[:, :, self.within]
+        self.loading = self.observed(self.arm_loading)
+        self.slot_scatter = self.within_products(summary.scatter[None], slice(None))[0]
+
+        gram = self._slot_gram(np.ones(self.clusters, bool))
+        self.kept, transform, self.root = _orthogonalise(gram[:-1, :-1], summary.mix[:-1, :-2])
+        self.size = len(self.kept)
+        if not self.size:
+            raise FormulaError("The formula has no usable column; start from 'y ~ factor(period) + trt'.")
+        self.unit = float(np.sqrt(self.people.sum()))
+        transform = np.vstack([transform, np.zeros(self.size)]) * self.unit
+        self.root /= self.unit
+        self.offset = summary.mix[:, -2]
+        response = summary.mix[:, -1] - self.offset
+        self.least_squares = transform.T @ (gram @ response) / self.unit**2
+        self.transform = np.column_stack([transform, response - transform @ self.least_squares])
+        self.arm_means = self.slot_means @ self.transform
+        self.means = self.observed(self.arm_means)
+
+    def observed(self, by_arm: Array) -> Array:
+        return np.where(self.treated[:, None], by_arm[1], by_arm[0])
+
+    def by_cluster(self, by_cell: Array) -> Array:
+        """Split the second-last axis, of cells, into clusters and periods."""
+        return by_cell.reshape(*by_cell.shape[:-2], self.clusters, self.periods, by_cell.shape[-1])
+
+    def within_products(self, products: Array, slots: slice | Array) -> Array:
+        """(fit, cell, feature - 1, feature - 1) to (fit, cluster, slot, slot), over within-cell `slots`."""
+        loading, feature = self.loading[:, slots], self.feature[slots] - 1
+        result = np.empty((len(products), self.clusters, len(feature), len(feature)))
+        for one in np.unique(feature):
+            right = self.by_cluster(products[:, :, one, feature] * loading)
+            result[:, :, feature == one] = self.by_cluster(loading[:, feature == one]).mT @ right
+        return result
+
+    def _slot_gram(self, clusters: Array) -> Array:
+        weights = self.people * np.repeat(clusters, self.periods)
+        gram = self.observed_slots.T @ (self.observed_slots * weights[:, None])
+        gram[np.ix_(self.within, self.within)] += self.slot_scatter[clusters].sum(axis=0)
+        return gram
+
+    @cached_property
+    def grams(self) -> Array:
+        """(cluster, column + 1, column + 1): each cluster's cross-products."""
+        rows = self.by_cluster(self.means * np.sqrt(self.people)[:, None])
+        inner = self.transform[self.within]
+        grams = rows.mT @ rows
+        grams += inner.T @ self.slot_scatter @ inner
+        return grams
+
+    @cached_property
+    def pins(self) -> dict[int, Array]:
+        """For each cluster whose absence aliases columns, rows N such that its replicate has N b = 0."""
+        leverage = np.trace(self.grams[:, :-1, :-1], axis1=1, axis2=2) / self.unit**2
+        pins = {}
+        for cluster in np.flatnonzero(leverage > 0.999):
+            if np.linalg.eigvalsh(self.grams[cluster, :-1, :-1])[-1] < 0.999 * self.unit**2:
+                continue
+            gram = self._slot_gram(np.arange(self.clusters) != cluster)
+            kept = _orthogonalise(gram[:-1, :-1], self.summary.mix[:-1, self.kept])[0]
+            if len(kept) < self.size:
+                lost = np.delete(np.linalg.inv(self.root), kept, axis=0)
+                pins[int(cluster)] = np.linalg.qr(lost.T)[0].T * self.unit
+        return pins
+
+    def pinned(self, left_out: Array, shifted: bool = False) -> Array:
+        """Cross-products (fit, column, column) that enforce the pins.
+
+        `shifted` adds the residual's column, for coefficients measured from least squares.
+        """
+        size = self.size + shifted
+        result = np.zeros((len(left_out), size, size))
+        for cluster, rows in self.pins.items():
+            rows = np.column_stack([rows, -rows @ self.least_squares]) if shifted else rows
+            result[left_out == cluster] = rows.T @ rows
+        return result
+
+    def to_columns(self, coefficients: Array) -> Array:
+        return np.linalg.solve(self.root, coefficients.T).T
+
+    def linear_predictions(self, coefficients: Array) -> tuple[Array, Array]:
+        """Cell means (weighting, arm, cell) of the linear predictor, and their gradient."""
+        gradient, offset = [self.arm_means[..., :-1]], [self.slot_means @ self.offset]
+        if (weighted := self.summary.weighted_means) is not None:
+            slots = self.summary.loading * weighted[:, self.summary.feature] if len(self.within) else self.slot_means
+            gradient.append(slots @ self.transform[:, :-1])
+            offset.append(slots @ self.offset)
+        stacked = np.stack(gradient) if len(gradient) > 1 else gradient[0][None]
+        return stacked @ coefficients + np.stack(offset), stacked
+
+    @cached_property
+    def covariates(self) -> Array:
+        """Which within-cell slots belong to the model's columns: all but the outcome's."""
+        return np.flatnonzero(self.feature < self.summary.means.shape[1] - 1)
+
+    @property
+    def features(self) -> int:
+        """The constant and the within-cell features."""
+        return self.summary.means.shape[1] - 1 if len(self.within) else 1
+
+    def predictor(self, coefficients: Array, arm: int | None = None) -> Array:
+        """(fit, cell, feature): the linear predictor's coefficients on the features centred in the cell."""
+        slots = coefficients @ self.transform[:, :-1].T + self.offset
+        loading = self.loading if arm is None else self.arm_loading[arm]
+        gamma = np.zeros((len(coefficients), len(self.people), self.features))
+        gamma[:, :, 0] = slots @ (self.observed_slots if arm is None else self.slot_means[arm]).T
+        for feature in range(1, self.features):
+            mine = self.feature == feature
+            gamma[:, :, feature] = slots[:, self.within[mine]] @ loading[:, mine].T
+        return gamma
+
+    def _within_part(self, sums: Array) -> Array:
+        return sums[:, :, self.feature[self.covariates]] * self.loading[:, self.covariates]
+
+    @cached_property
+    def _inner(self) -> Array:
+        return self.transform[self.within[self.covariates], :-1]
+
+    def cell_columns(self, sums: Array) -> Array:
+        """Sums of features (fit, cell, feature) as sums of columns (fit, cell, column)."""
+        return sums[:, :, :1] * self.means[:, :-1] + self._within_part(sums) @ self._inner
+
+    def cluster_columns(self, sums: Array) -> Array:
+        """The same, added up within clusters: (fit, cluster, column)."""
+        constant = sums[:, :, 0].reshape(-1, self.clusters, self.periods).transpose(1, 0, 2)
+        between = (constant @ self.by_cluster(self.means[:, :-1])).transpose(1, 0, 2)
+        return between + self.by_cluster(self._within_part(sums)).sum(axis=2) @ self._inner
+
+    def cluster_products(self, sums: Array) -> Array:
+        """Sums of products of features as (fit, cluster, column, column)."""
+        means = self.by_cluster(self.means[:, :-1])
+        halved = sums[:, :, 0].copy()
+        halved[:, :, 0] /= 2
+        half = means.mT @ self.by_cluster(self.cell_columns(halved))
+        inner = self.within_products(sums[:, :, 1:, 1:], self.covariates)
+        return half + half.mT + self._inner.T @ inner @ self._inner
+
+    def row_columns(self, cell: Array, features: Array) -> Array:
+        """Columns and residual for rows of centred `features`, the outcome last."""
+        inner = (features[..., self.feature] * self.loading[cell]) @ self.transform[self.within]
+        return features[..., :1] * self.means[cell] + inner
+
+
+def _orthogonalise(gram: Array, mix: Array) -> tuple[Array, Array, Array]:
+    """The columns kept, a map from slots to orthonormal columns, and the kept columns in those.
+
+    Two stages, because a column may be a well-scaled slot plus 1e9 times another.
+    """
+    slots, root = _ordered_cholesky(gram)
+    columns = root @ mix
+    parts = np.abs(mix) * np.sqrt(np.maximum(np.diag(gram), 0))[:, None]
+    smallest = np.where(parts > 0, parts, np.inf).min(axis=0)
+    floors = np.sqrt(ALIASED) * smallest + 1e-13 * parts.sum(axis=0)
+    axes = np.zeros((min(columns.shape), len(slots)))
+    kept: list[int] = []
+    for index, column in enumerate(columns.T):
+        earlier = axes[: len(kept)]
+        for _ in range(2):
+            column = column - (earlier @ column) @ earlier
+        if len(kept) < len(axes) and (length := np.sqrt(column @ column)) > floors[index]:
+            axes[len(kept)] = column / length
+            kept.append(index)
+    axes = axes[: len(kept)]
+    transform = np.zeros((len(gram), len(kept)))
+    transform[slots] = np.linalg.solve(root[:, slots], axes.T)
+    return np.array(kept, int), transform, np.triu(axes @ columns[:, kept])
+
+
+def _ordered_cholesky(gram: Array) -> tuple[list[int], Array]:
+    root = np.zeros_like(gram)
+    kept: list[int] = []
+    for index in range(len(gram)):
+        done = root[: len(kept)]
+        row = gram[index, index:] - done[:, index] @ done[:, index:]
+        if row[0] > ALIASED * abs(gram[index, index]):
+            root[len(kept), index:] = row / np.sqrt(row[0])
+            kept.append(index)
+    return kept, root[: len(kept)]

@@ -1,0 +1,106 @@
+"""Logistic and Poisson regression, and what the other nonlinear models inherit from them."""
+
+import numpy as np
+
+from lcrt_std.arrays import Array, batches, ratio
+from lcrt_std.engine.kernels import Term
+from lcrt_std.models.base import FULL, Model, Solution, included, total
+from lcrt_std.models.basis import Basis
+from lcrt_std.models.optimize import minimize, solve
+from lcrt_std.models.patterns import RowSums
+
+CUMULANT, MEAN, VARIANCE = Term("mean", -1, 0), Term("mean", 0, 1), Term("mean", 1, 2)
+NAMES = {"binomial": "logistic", "poisson": "Poisson", "gaussian": "linear"}
+# Less information than this in some direction means that a coefficient has run off to infinity.
+SEPARATED = 1e-5
+DIFFERENCE_STEP = 1e-6
+
+
+class Glm(Model):
+    def __init__(self, basis: Basis, family: str, rows: RowSums) -> None:
+        self.basis, self.family, self.rows = basis, family, rows
+        self.description = f"{NAMES[family]} regression (independence GEE)"
+        summary = basis.summary
+        self.outcome_sums = np.zeros((len(basis.people), basis.features))
+        self.outcome_sums[:, 0] = basis.people * summary.cells.outcome.ravel()
+        self.outcome_sums[:, 1:] = summary.scatter[:, : basis.features - 1, -1]
+        self.entries = len(basis.people) * (basis.size + basis.features**2) + basis.clusters * basis.size**2
+        self.work = 4 * (20 * rows.size + 5 * self.entries)
+
+    def fit(self) -> Solution:
+        return self.finish(self.solve(self.start(), FULL), FULL)
+
+    def refit(self, full: Array, left_out: Array) -> Solution:
+        return self.finish(self.solve(np.tile(full, (len(left_out), 1)), left_out), left_out)
+
+    def start(self) -> Array:
+        """Least squares on the link of the cell means, shrunk off 0 and 1."""
+        basis, people = self.basis, self.basis.people
+        events = self.outcome_sums[:, 0] + 0.5
+        eta = np.log(events / (people + 1 - (events if self.family == "binomial" else 0)))
+        eta -= basis.observed_slots @ basis.offset
+        return (people * eta @ basis.means[:, :-1] / basis.unit**2)[None]
+
+    def solve(self, start: Array, left_out: Array) -> Solution:
+        pinned = self.basis.pinned(left_out)
+
+        def objective(points: Array, fits: Array) -> tuple[Array, Array, Array]:
+            values, gradients, hessians = (total(x, left_out[fits]) for x in self.deviance(points))
+            pull = (pinned[fits] @ points[..., None])[..., 0]
+            return values + (pull * points).sum(axis=1) / 2, gradients + pull, hessians + pinned[fits]
+
+        return minimize(objective, start, 1e-9, longest=5.0)
+
+    def deviance(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        """Minus the log-likelihood, with its gradient and Hessian, by fit and cluster."""
+        basis = self.basis
+        gamma = basis.predictor(coefficients)
+        cumulant, mean, variance = self.rows.sums("fit", gamma, [CUMULANT, MEAN, VARIANCE])
+        values = cumulant - (gamma * self.outcome_sums).sum(axis=2)
+        return (
+            values.reshape(len(gamma), basis.clusters, -1).sum(axis=2),
+            basis.cluster_columns(mean - self.outcome_sums),
+            basis.cluster_products(variance),
+        )
+
+    def touch(self, parameters: Array) -> None:
+        """Evaluate the equations once, so that a stand-in for the rows sees which sums they read."""
+        self.deviance(parameters)
+
+    def finish(self, solution: Solution, left_out: Array) -> Solution:
+        gamma = self.basis.predictor(solution.parameters[:, : self.basis.size])
+        weights = np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1)
+        variance = self.rows.sums("fit", gamma, [VARIANCE])[0] * weights[:, :, None, None]
+        information = self.basis.cluster_products(variance).sum(axis=1) + self.basis.pinned(left_out)
+        spectrum = np.linalg.eigvalsh(information)
+        solution.flags["separation"] = spectrum[:, 0] < SEPARATED + 1e-13 * spectrum[:, -1]
+        solution.predictions = self.predict(solution.parameters)
+        return solution
+
+    def one_step(self, full: Array) -> tuple[Array, Array]:
+        _, gradients, hessians = self.deviance(full[None])
+        everyone = np.arange(self.basis.clusters)
+        steps = solve(total(hessians, everyone), total(gradients, everyone))
+        return full - steps, np.zeros(len(everyone), bool)
+
+    def predict(self, parameters: Array) -> Array:
+        coefficients = parameters[:, : self.basis.size]
+        arms = [self.mean(f"arm{arm}", self.basis.predictor(coefficients, arm)) for arm in (0, 1)]
+        return np.stack(arms, axis=2)
+
+    def mean(self, view: str, gamma: Array) -> Array:
+        """(fit, weighting, cell): the mean of the inverse link over each cell's people."""
+        weight = self.basis.summary.weight
+        counts = {"mean": self.basis.people}
+        if weight is not None:
+            counts["weighted_mean"] = weight if len(self.basis.within) else self.basis.people
+        sums = self.rows.sums(view, gamma, [Term(kernel, 0, 0) for kernel in counts])
+        return np.stack([ratio(value, count) for value, count in zip(sums, counts.values())], axis=1)
+
+    def tangent(self, full: Array) -> tuple[Array, Array]:
+        centre = self.predict(full[None])[0]
+        gradient = np.empty((*centre.shape, len(full)))
+        nudged = full + DIFFERENCE_STEP * np.eye(len(full))
+        for part in batches(len(full), len(self.basis.people) * self.basis.features):
+            gradient[..., part] = np.moveaxis(self.predict(nudged[part]) - centre, 0, -1) / DIFFERENCE_STEP
+        return centre, gradient

@@ -1,0 +1,1 @@
+"""Showing findings: text, plots, a web page, and files."""

@@ -1,0 +1,56 @@
+"""The summary that `print(result)` and the command line show."""
+
+import textwrap
+
+from lcrt_std.findings import Findings
+from lcrt_std.reporting import wording
+
+WIDTH = 100
+LABEL_WIDTH = 15
+
+
+def summary_text(found: Findings) -> str:
+    sections = [
+        "Model-robust standardization",
+        facts_text(wording.design_facts(found) + wording.model_facts(found)),
+        f"Treatment effect: {wording.effect_name(found)}\n" + table_text(wording.estimate_table(found)),
+        "Tests for informative sizes\n" + table_text(wording.test_table(found)),
+    ]
+    cohort, attendance = found.design.attendance, wording.attendance_table(found)
+    if cohort and attendance and cohort.complete < cohort.people:
+        sections.append("Attendance\n" + table_text(attendance))
+    for title, messages in (("Warnings", found.warnings), ("Notes", found.notes)):
+        if messages:
+            sections.append("\n".join([title, *(_wrapped("  - ", message) for message in messages)]))
+    return printable("\n\n".join(sections))
+
+
+def printable(text: str) -> str:
+    """A label from the data must not be able to move the terminal's cursor."""
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def facts_text(facts: list[tuple[str, str]]) -> str:
+    return "\n".join(_wrapped(name.ljust(LABEL_WIDTH), text) for name, text in facts)
+
+
+def _wrapped(lead: str, text: str) -> str:
+    return textwrap.fill(
+        text,
+        WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+def table_text(table: wording.Table) -> str:
+    """The first two columns are labels; a repeated first label is shown once."""
+    header, rows = table
+    rows = [["" if k and row[0] == rows[k - 1][0] else row[0], *row[1:]] for k, row in enumerate(rows)]
+    widths = [max(map(len, column)) for column in zip(header, *rows)]
+    return "\n".join(
+        "  " + "  ".join(text.ljust(w) if k < 2 else text.rjust(w) for k, (text, w) in enumerate(zip(row, widths)))
+        for row in [header, *rows]
+    )

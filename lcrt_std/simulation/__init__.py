@@ -1,0 +1,1 @@
+"""Generated trials, with the true value of each estimand."""

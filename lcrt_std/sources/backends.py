@@ -1,0 +1,99 @@
+"""The little that differs between engines. Everything else is written once, in Narwhals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from lcrt_std.errors import DataError, LcrtError
+
+Frame = nw.LazyFrame[Any]
+
+
+def quoted(name: str) -> str:
+    """A SQL identifier."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+class Backend(ABC):
+    name: str
+
+    @abstractmethod
+    def column_names(self, native: Any) -> list[str]: ...
+
+    @abstractmethod
+    def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
+        """Select columns by position under plain names, so that no later step meets a user's name."""
+
+    @abstractmethod
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        """A driver table that can be joined to `like`, leaving nothing on the user's connection."""
+
+    @abstractmethod
+    def _collect(self, native: Any) -> pl.DataFrame: ...
+
+    def collect(self, frame: Frame) -> pl.DataFrame:
+        with self.reading():
+            return self._collect(frame.to_native())
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Turns the engine's own failures into ours."""
+        try:
+            yield
+        except (LcrtError, MemoryError):
+            raise
+        except Exception as error:
+            if "Query interrupted" in str(error):
+                raise KeyboardInterrupt from None
+            raise DataError(f"{self.name} could not read the data: {str(error).strip()[:600]}") from error
+
+
+class Polars(Backend):
+    name = "polars"
+
+    def column_names(self, native: pl.LazyFrame) -> list[str]:
+        return native.collect_schema().names()
+
+    def pick(self, native: pl.LazyFrame, positions: Sequence[int], aliases: Sequence[str]) -> pl.LazyFrame:
+        return native.select(pl.nth(position).alias(alias) for position, alias in zip(positions, aliases))
+
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        return nw.from_native(small.lazy())
+
+    def _collect(self, native: pl.LazyFrame) -> pl.DataFrame:
+        return native.collect(engine="streaming")
+
+
+class DuckDB(Backend):
+    name = "duckdb"
+
+    def column_names(self, native: Any) -> list[str]:
+        return list(native.columns)
+
+    def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
+        return native.project(", ".join(f"#{at + 1} AS {alias}" for at, alias in zip(positions, aliases)))
+
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        import duckdb
+
+        # A relation does not give away its connection, so the table is unpacked from constants on it.
+        relation = like.to_native()
+        types = dict(zip(relation.columns, relation.types))
+        call = duckdb.FunctionExpression
+        columns = []
+        for column in small:
+            is_text = column.dtype == pl.String
+            encoded = column.str.encode("hex") if is_text else column.cast(pl.String)
+            packed = duckdb.ConstantExpression(encoded.str.join(",").item())
+            value = call("unnest", call("string_split", packed, duckdb.ConstantExpression(",")))
+            if is_text:
+                value = call("decode", call("from_hex", value))
+            columns.append(value.cast(types.get(column.name, "DOUBLE")).alias(column.name))
+        return nw.from_native(relation.limit(0).aggregate("count(*)").select(*columns))
+
+    def _collect(self, native: Any) -> pl.DataFrame:
+        return pl.DataFrame(native)

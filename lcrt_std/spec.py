@@ -1,0 +1,112 @@
+"""The analysis a user asked for, checked before any data is read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from lcrt_std.errors import OptionError, suggestion
+
+ESTIMANDS = ("h-iATE", "h-cATE", "v-iATE", "v-cATE")
+WEIGHTED_ESTIMAND = "w-ATE"
+
+CHOICES = {
+    "family": ("gaussian", "binomial", "poisson"),
+    "scale": ("difference", "log_ratio", "log_odds_ratio"),
+    "corstr": ("independence", "exchangeable", "nested", "decay", "block", "proportional_decay"),
+    "level": ("individual", "cell"),
+    "v_cate": ("cell", "period"),
+    "marginal": ("closed_form", "gauss_hermite"),
+    "refits": ("auto", "exact", "expansion"),
+}
+
+
+def require_choice(option: str, value: object, choices: Sequence[str]) -> None:
+    if value not in choices:
+        raise OptionError(f"{option}={value!r} is not one of {', '.join(choices)}.{suggestion(str(value), choices)}")
+
+
+def require_count(option: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise OptionError(f"{option}={value!r} must be a whole number, at least {least}.")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The arguments of `lcrt_std.fit`, which documents them."""
+
+    formula: str
+    cluster: str = "cluster"
+    period: str | None = "period"
+    treatment: str = "trt"
+    subject: str | None = None
+    family: str = "gaussian"
+    scale: str = "difference"
+    corstr: str = "independence"
+    level: str = "individual"
+    implementation: str | int | None = None
+    trials: str | None = None
+    v_cate: str = "cell"
+    imputation: str | None = None
+    weights: str | None = None
+    treated: Any = None
+    event: Any = None
+    period_order: Sequence[Any] | None = None
+    fit_implementation: bool = False
+    reml: bool = True
+    marginal: str = "closed_form"
+    comparators: bool = False
+    refits: str = "auto"
+    confidence: float = 0.95
+
+    def __post_init__(self) -> None:
+        for option, choices in CHOICES.items():
+            require_choice(option, getattr(self, option), choices)
+        if not isinstance(self.formula, str):
+            raise OptionError(f"The formula must be text such as 'y ~ trt', not {self.formula!r}.")
+        for option in ("fit_implementation", "reml", "comparators"):
+            if not isinstance(getattr(self, option), bool):
+                raise OptionError(f"{option}={getattr(self, option)!r} must be True or False.")
+        if self.implementation is not None and not isinstance(self.implementation, str):
+            require_count("implementation", self.implementation, 0)
+        if not isinstance(self.confidence, float) or not 0 < self.confidence < 1:
+            raise OptionError(f"confidence={self.confidence!r} must lie between 0 and 1, such as 0.95.")
+        if self.period_order is not None:
+            if isinstance(self.period_order, str):
+                raise OptionError("period_order must be a list of periods, earliest first.")
+            object.__setattr__(self, "period_order", tuple(self.period_order))
+        if self.subject and self.trials:
+            raise OptionError("subject= needs one row per person and period, so it cannot go with trials=.")
+        if self.event is not None and self.family != "binomial":
+            raise OptionError("event= codes a binary outcome; add family='binomial'.")
+        self._check_roles()
+
+    def _check_roles(self) -> None:
+        seen: dict[str, str] = {}
+        for role, column in self.roles.items():
+            if not isinstance(column, str):
+                raise OptionError(f"{role}={column!r} must be the name of a column.")
+            if column in seen and {role, seen[column]} != {"trials", "weights"}:
+                raise OptionError(f"Column {column!r} is given as both {seen[column]} and {role}.")
+            seen[column] = role
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The columns named by arguments, keyed by argument."""
+        optional = ("period", "subject", "trials", "weights", "imputation")
+        named = {"cluster": self.cluster, "treatment": self.treatment}
+        named |= {role: getattr(self, role) for role in optional if getattr(self, role) is not None}
+        if isinstance(self.implementation, str):
+            named["implementation"] = self.implementation
+        return named
+
+    @property
+    def estimands(self) -> tuple[str, ...]:
+        return (*ESTIMANDS, WEIGHTED_ESTIMAND) if self.weights else ESTIMANDS
+
+    @classmethod
+    def from_options(cls, formula: str, options: dict[str, Any]) -> "Spec":
+        known = [field.name for field in fields(cls)]
+        for option in options:
+            if option not in known:
+                raise OptionError(f"Unknown option {option!r}.{suggestion(option, known)}")
+        return cls(formula, **options)
