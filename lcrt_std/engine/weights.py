@@ -48,8 +48,9 @@ def implementation_flag(
     Works on rows or cells. `period` must sort in order of time.
     """
     require_count("periods", periods, 0)
-    time, group = as_expr(period).rank("dense").cast(pl.Int64), as_expr(cluster)
-    treated = as_expr(treatment).cast(pl.Boolean)
-    switches = treated & ~treated.forward_fill().shift().fill_null(False).over(group, order_by=time)
-    switched_at = pl.when(switches).then(time).forward_fill().over(group, order_by=time)
-    return (treated.fill_null(True) & (time - switched_at < periods)).fill_null(False)
+    time, treated = as_expr(period), as_expr(treatment).cast(pl.Boolean)
+    switches = treated & ~treated.forward_fill().shift().fill_null(False)
+    switched_at = pl.when(switches).then(time).forward_fill().over(as_expr(cluster), order_by=time)
+    calendar = time.drop_nulls().unique().sort()
+    elapsed = calendar.search_sorted(time).cast(pl.Int64) - calendar.search_sorted(switched_at).cast(pl.Int64)
+    return treated.fill_null(True) & switched_at.is_not_null() & (elapsed < periods)
