@@ -1,5 +1,6 @@
 """Model-robust standardization for longitudinal cluster-randomized trials."""
 
+from lcrt_std import plugins as plugins
 from lcrt_std._version import __version__
 from lcrt_std.api import fit
 from lcrt_std.errors import (
@@ -35,3 +36,21 @@ __all__ = [
     "simulate",
     "true_effects",
 ]
+
+_LATER = {
+    "read": "sources.files",
+    "impute": "imputation.api",
+    "ImputedData": "imputation.imputed",
+    "load_imputed": "imputation.storage",
+    "tipping_point": "sensitivity",
+    "load": "result",
+    "register": "plugins.duckdb",
+}
+
+
+def __getattr__(name: str) -> object:
+    import importlib
+
+    if name in _LATER:
+        return getattr(importlib.import_module(f"lcrt_std.{_LATER[name]}"), name)
+    raise AttributeError(name)

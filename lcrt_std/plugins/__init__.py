@@ -1,0 +1,1 @@
+"""Fronts for polars and DuckDB."""
