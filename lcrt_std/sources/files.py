@@ -20,6 +20,30 @@ class Source:
     path: str | PathLike[str]
     derive: Mapping[str, str] = field(default_factory=dict)
     where: str | None = None
+    sheet: str | int | None = None
+    table: str | None = None
+    query: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    engine: str | None = None
+
+
+def read(
+    path: str | PathLike[str],
+    *,
+    sheet: str | int | None = None,
+    table: str | None = None,
+    query: str | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    derive: Mapping[str, str] | None = None,
+    where: str | None = None,
+    engine: str | None = None,
+) -> Source:
+    """Describe a file for `fit` or `impute`. Nothing is read until they run."""
+    return Source(path, dict(derive or {}), where, sheet, table, query, encoding, separator, decimal, engine)
 
 
 def open_source(source: Source, needs: Mapping[str, str], notes: Notes) -> Any:
