@@ -1,5 +1,8 @@
 """What `fit` returns: the findings, with the ways to show and keep them."""
 
+import os
+from typing import Any
+
 from lcrt_std.findings import Findings
 from lcrt_std.reporting.summary import summary_text
 
@@ -9,3 +12,20 @@ class Result(Findings):
         return summary_text(self)
 
     __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from lcrt_std.reporting.html import notebook_html
+
+        return notebook_html(self)
+
+    def report(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> str:
+        """One self-contained HTML page, also written to `path` if that is given."""
+        from lcrt_std.reporting.html import report
+
+        return report(self, path, overwrite)
+
+    def plot(self, kind: str = "forest", **options: Any) -> Any:
+        """A matplotlib figure of the result."""
+        from lcrt_std.reporting.plots import plot
+
+        return plot(self, kind, **options)
