@@ -29,3 +29,16 @@ class Result(Findings):
         from lcrt_std.reporting.plots import plot
 
         return plot(self, kind, **options)
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the whole result as versioned JSON, for `lcrt_std.load`. It holds cell summaries, never rows."""
+        from lcrt_std.reporting import storage
+
+        storage.save(self, path, overwrite)
+
+
+def load(path: str | os.PathLike[str]) -> Result:
+    """Read a result written by `Result.save` or by `lcrt-std fit --output result.json`."""
+    from lcrt_std.reporting import storage
+
+    return storage.load(path, Result)

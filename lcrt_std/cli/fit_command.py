@@ -1,38 +1,99 @@
 """`lcrt-std fit`"""
 
 import argparse
-import json
+from dataclasses import fields
 from typing import Any
 
-from lcrt_std.api import fit
-from lcrt_std.sources.files import Source
-from lcrt_std.spec import CHOICES
+from lcrt_std.cli import options
+from lcrt_std.cli.job import FORMATS, Job, Outputs
+from lcrt_std.errors import OptionError
+from lcrt_std.reporting.tables import CONTENTS
+from lcrt_std.spec import CHOICES, ESTIMANDS, WEIGHTED_ESTIMAND, Spec
 
-COLUMNS = ("cluster", "period", "treatment", "subject", "trials", "weights", "imputation", "treated", "event")
+EXAMPLES = (
+    "lcrt-std fit examples/trial.csv --formula 'y ~ factor(period) + trt + x1 + x2'",
+    "lcrt-std fit examples/trial.csv --formula 'y ~ factor(period) + trt + (1|cluster)' --format json",
+    "lcrt-std fit examples/trial.csv --derive 'high=y > 2' --formula 'high ~ factor(period) + trt + x2' \\\n"
+    "      --family binomial --scale log_odds_ratio --exponentiate --output odds.parquet",
+)
+FIT_OPTIONS = tuple(field.name for field in fields(Spec) if field.name != "formula")
 
 
 def add_to(commands: Any) -> None:
-    parser = commands.add_parser("fit", help="estimate the treatment effects", argument_default=argparse.SUPPRESS)
-    parser.add_argument("file")
-    parser.add_argument("--formula", required=True)
-    for name in COLUMNS:
-        parser.add_argument(f"--{name}")
-    for name, choices in CHOICES.items():
-        parser.add_argument(f"--{name.replace('_', '-')}", choices=choices)
-    parser.add_argument("--implementation", type=lambda text: int(text) if text.isdecimal() else text)
-    parser.add_argument("--derive", action="append", default=[])
-    parser.add_argument("--where", default=None)
-    parser.add_argument("--format", choices=("text", "json", "csv"), default="text")
+    parser = options.add_command(commands, "fit", "estimate the treatment effects", EXAMPLES)
+    add_analysis(parser)
+
+    imputing = parser.add_argument_group("missing values")
+    imputing.add_argument("--impute", type=int, metavar="M", help="impute M times, and pool the results")
+    options.add_imputing(imputing)
+
+    output = parser.add_argument_group("output")
+    add = output.add_argument
+    add("--format", choices=FORMATS, help="of stdout (default: text, or nothing with --output)")
+    add("--exponentiate", action="store_true", help="give ratios, not their logs, in tables and JSON")
+    add("--contrast", type=_numbers, action="append", metavar="A,B,C,D", help="a row of a contrast to test; repeatable")
+    add("--estimand", choices=(*ESTIMANDS, WEIGHTED_ESTIMAND), help="mark this one as pre-specified")
+    add("--show", choices=CONTENTS, help="the table that CSV, Parquet and DuckDB get (default: estimates)")
+    add("--output", "-o", action="append", metavar="FILE", help=".parquet, .csv, .json, .txt or .duckdb; repeatable")
+    add("--output-table", metavar="NAME", help="the table to create, in a .duckdb output or the database read")
+    add("--report", metavar="FILE", help="write a self-contained HTML report")
+    options.add_overwrite(output)
     parser.set_defaults(run=run)
 
 
+def add_analysis(parser: argparse.ArgumentParser) -> None:
+    """The file, and every option of `lcrt_std.fit`."""
+    add = options.add_columns(parser).add_argument
+    add("--trials", metavar="COLUMN", help="how many people a row stands for; the outcome is their sum")
+    add("--weights", metavar="COLUMN", help="individual weights, which add the estimand w-ATE")
+    add("--imputation", metavar="COLUMN", help="numbers stacked imputed data sets; 0 is the original")
+    add(
+        "--implementation",
+        type=options.count_or_name,
+        metavar="COLUMN|N",
+        help="a 0/1 column marking implementation cells, or how many periods from a switch are",
+    )
+    options.add_reading(parser)
+
+    add = parser.add_argument_group("analysis").add_argument
+    meanings = {
+        "scale": "of the effect",
+        "corstr": "a GEE's working correlation",
+        "level": "fit the working model to rows or to cell means",
+        "v_cate": "what has equal weight in v-cATE when cells are absent",
+        "marginal": "how a generalized mixed model's mean is integrated",
+        "refits": "whether the jackknife may take shortcuts",
+    }
+    for name, meaning in meanings.items():
+        add(f"--{name.replace('_', '-')}", choices=CHOICES[name], help=f"{meaning} (default: {getattr(Spec, name)})")
+    add("--reml", action=argparse.BooleanOptionalAction, help="fit a linear mixed model by REML (the default) or ML")
+    add("--fit-implementation", action="store_true", help="keep implementation cells in the working model's fit")
+    add("--comparators", action="store_true", help="add the estimators coef, ancova1 and ancova3")
+    add("--confidence", type=float, metavar="LEVEL", help=f"of the intervals (default: {Spec.confidence})")
+
+
+def _numbers(text: str) -> list[list[float]]:
+    try:
+        return [[float(number) for number in row.replace(",", " ").split()] for row in text.split(";")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers such as 1,-1,0,0") from None
+
+
 def run(arguments: argparse.Namespace) -> None:
-    options = vars(arguments)
-    del options["run"]
-    derive = dict(item.split("=", 1) for item in options.pop("derive"))
-    form = options.pop("format")
-    result = fit(Source(options.pop("file"), derive, options.pop("where")), **options)
-    if form == "json":
-        print(json.dumps({"estimates": result.tidy().to_dicts(), "size_tests": result.size_tests().to_dicts()}))
-    else:
-        print(result.tidy().write_csv().rstrip() if form == "csv" else result)
+    imputing = options.given(arguments, options.IMPUTING)
+    if imputing and "impute" not in arguments:
+        raise OptionError(f"--{next(iter(imputing))} only applies with --impute M, such as --impute 20.")
+    outputs = Outputs(
+        files=getattr(arguments, "output", []),
+        table=getattr(arguments, "output_table", None),
+        **options.given(arguments, ("format", "show", "exponentiate", "report", "overwrite")),
+    )
+    Job(
+        options.source_of(arguments),
+        arguments.formula,
+        options.given(arguments, FIT_OPTIONS),
+        imputing={"m": arguments.impute, **imputing} if "impute" in arguments else None,
+        contrast=[row for rows in getattr(arguments, "contrast", []) for row in rows] or None,
+        estimand=getattr(arguments, "estimand", None),
+        outputs=outputs,
+    ).run()

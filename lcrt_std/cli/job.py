@@ -1,0 +1,176 @@
+"""One analysis from file to outputs, whether flags or a plan described it."""
+
+import glob
+import os
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+import lcrt_std
+from lcrt_std.atomic import atomic_path, check_writable
+from lcrt_std.cli.options import COLUMNS
+from lcrt_std.cli.streams import write_stdout
+from lcrt_std.errors import OptionError, OutputError
+from lcrt_std.formula.terms import parse_formula
+from lcrt_std.reporting import database, tables, wording
+from lcrt_std.reporting.summary import table_text
+from lcrt_std.result import Result
+from lcrt_std.sources.files import Source
+from lcrt_std.spec import ESTIMANDS, Spec, require_choice
+
+FORMATS = ("text", "json", "csv")
+SUFFIXES = {".txt": "text", ".json": "saved", ".csv": "csv", ".parquet": "parquet"}
+IMPUTE_SHARES = (*COLUMNS, "trials", "weights", "implementation")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    format: str | None = None
+    files: Sequence[str] = ()
+    table: str | None = None
+    report: str | None = None
+    show: str = "estimates"
+    exponentiate: bool = False
+    overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class Job:
+    source: Source
+    formula: str
+    options: dict[str, Any]
+    imputing: dict[str, Any] | None = None
+    contrast: list[list[float]] | None = None
+    estimand: str | None = None
+    outputs: Outputs = field(default_factory=Outputs)
+
+    def run(self) -> None:
+        self.check_options()
+        self.check_outputs()
+        data: Any = self.source
+        if self.imputing is not None:
+            shared = {name: value for name, value in self.options.items() if name in IMPUTE_SHARES}
+            data = lcrt_std.impute(data, self.formula, **self.imputing, **shared)  # type: ignore[operator]
+        result = lcrt_std.fit(data, self.formula, **self.options)
+        del data  # It may hold open the database that is about to be written.
+        if self.estimand:
+            result = replace(result, notes=[f"The pre-specified estimand is {self.estimand}.", *result.notes])
+        self._write(result)
+        if self._stdout:
+            write_stdout(self._text(result, self._stdout))
+
+    def check_options(self) -> Spec:
+        """Refuse, before any data is read, whatever would otherwise fail after the fit."""
+        spec = Spec.from_options(self.formula, self.options)
+        parse_formula(self.formula)
+        require_choice("format", self.outputs.format or "text", FORMATS)
+        tables.check_content(self.outputs.show, self.outputs.exponentiate, spec)
+        if self.estimand is not None:
+            require_choice("estimand", self.estimand, spec.estimands)
+        if self.imputing is not None and spec.imputation:
+            raise OptionError("--imputation says the data is imputed already, so it cannot go with --impute.")
+        forms = {self._stdout, *map(_form_of, self._files)}
+        has_tables = bool(forms & {"csv", "parquet", "database"})
+        if self.outputs.show != "estimates" and not has_tables:
+            raise OptionError("--show picks a table for CSV, Parquet or DuckDB. Add --format csv or --output.")
+        if self.contrast is not None:
+            _check_contrast(self.contrast, spec)
+            if not forms & {"text", "json", "saved"} and self.outputs.show != "tests":
+                raise OptionError("The table written would not hold the test of --contrast. Add --show tests.")
+        if self.outputs.table is not None and "database" not in forms:
+            raise OptionError("--output-table needs a database: add --output results.duckdb.")
+        return spec
+
+    def check_outputs(self) -> None:
+        outputs = self.outputs
+        paths = [*self._files, *([] if outputs.report is None else [outputs.report])]
+        if len({os.path.realpath(os.path.expanduser(path)) for path in paths}) < len(paths):
+            raise OptionError(f"Two outputs have the same name among {', '.join(paths)}. Rename one.")
+        for at, path in enumerate(paths):
+            if at < len(self._files) and database.is_database(path):
+                database.check_table(path, outputs.table, outputs.overwrite, is_source=self._reads(path))
+            elif self._reads(path):
+                raise OutputError(f"{path} is the data being read. Choose another name for the output.")
+            else:
+                check_writable(path, outputs.overwrite)
+
+    def _reads(self, path: str) -> bool:
+        target, pattern = Path(os.path.expanduser(path)), os.path.expanduser(self.source.path)
+        if not os.path.exists(target):
+            return False
+        inputs = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
+        return any(target.samefile(one) or Path(one).resolve() in target.resolve().parents for one in inputs)
+
+    @property
+    def _files(self) -> list[str]:
+        files, source = list(self.outputs.files), os.fspath(self.source.path)
+        if self.outputs.table is not None and database.is_database(source):
+            return files if any(map(database.is_database, files)) else [*files, source]
+        return files
+
+    @property
+    def _stdout(self) -> str | None:
+        return self.outputs.format or (None if self._files else "text")
+
+    def _write(self, result: Result) -> None:
+        """Every file is written in full before the first is moved into place."""
+        outputs = self.outputs
+        with ExitStack() as pending:
+            if outputs.report is not None:
+                page = result.report()
+                pending.enter_context(atomic_path(outputs.report, outputs.overwrite)).write_text(page, "utf-8")
+            for path in sorted(self._files, key=database.is_database):
+                form = _form_of(path)
+                if form == "database":
+                    database.write_table(self._table(result), path, outputs.table, outputs.overwrite)
+                else:
+                    content = self._table(result) if form in ("csv", "parquet") else self._text(result, form)
+                    tables.write_content(content, form, pending.enter_context(atomic_path(path, outputs.overwrite)))
+
+    def _table(self, result: Result) -> pl.DataFrame:
+        table = tables.table_of(result, self.outputs.show, self.outputs.exponentiate, self.contrast)
+        if self.estimand and "estimand" in table.columns:
+            return table.with_columns(prespecified=pl.col("estimand") == self.estimand)
+        return table
+
+    def _text(self, result: Result, form: str) -> str:
+        if form == "csv":
+            return tables.csv_text(self._table(result))
+        if form == "text":
+            if self.contrast is None:
+                return f"{result}\n"
+            rows = "; ".join(", ".join(f"{number:g}" for number in row) for row in self.contrast)
+            return f"{result}\n\nTest of the contrast {rows}\n{table_text(wording.test_table(result, self.contrast))}\n"
+        from lcrt_std.reporting import storage
+
+        document = storage.overview(result, self.outputs.exponentiate, self.contrast)
+        if self.estimand:
+            document["prespecified_estimand"] = self.estimand
+        return storage.saved_text(result, document) if form == "saved" else storage.json_text(document)
+
+
+def _form_of(path: str) -> str:
+    if database.is_database(path):
+        return "database"
+    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+        raise OptionError(f"Cannot tell the format of {path!r}. End its name in {', '.join(SUFFIXES)} or .duckdb.")
+    return SUFFIXES[suffix]
+
+
+def _check_contrast(rows: Any, spec: Spec) -> None:
+    import numpy as np
+
+    try:
+        matrix = np.atleast_2d(np.array(rows, float))
+    except (TypeError, ValueError):
+        matrix = np.zeros((0, 0))
+    fits = matrix.ndim == 2 and matrix.shape[1] in (len(ESTIMANDS), len(spec.estimands))
+    if not fits or not np.isfinite(matrix).all() or not matrix.any():
+        raise OptionError(
+            f"A contrast needs rows of {len(ESTIMANDS)} numbers, not all zero, for {', '.join(ESTIMANDS)}; "
+            f"such as 1,-1,0,0. Got {rows!r}."
+        )

@@ -1,0 +1,112 @@
+"""Flags that several commands share.
+
+A flag that was not given is absent from the parsed arguments, so every default lives in the library alone.
+"""
+
+import argparse
+from collections.abc import Iterable
+from typing import Any
+
+from lcrt_std.errors import OptionError
+from lcrt_std.sources.files import Source, read
+from lcrt_std.spec import CHOICES
+
+READING = ("sheet", "table", "query", "encoding", "separator", "decimal", "where", "engine")
+COLUMNS = ("cluster", "period", "treatment", "subject", "family", "treated", "event", "period_order")
+IMPUTING = ("imputer", "seed", "auxiliary", "closed")
+
+
+def add_command(commands: Any, name: str, summary: str, examples: Iterable[str]) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog="examples:\n" + "\n".join(f"  {example}" for example in examples),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,
+        allow_abbrev=False,
+    )
+
+
+def given(arguments: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The options among `names` that the user gave."""
+    return {name: getattr(arguments, name) for name in names if hasattr(arguments, name)}
+
+
+def comma_list(text: str) -> list[str]:
+    """Items between commas. One that holds a comma goes in double quotes, as in a CSV file."""
+    import csv
+
+    try:
+        return [item.strip() for item in next(csv.reader([text], skipinitialspace=True)) if item.strip()]
+    except csv.Error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as a,b,c") from None
+
+
+def count_or_name(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a data file, a quoted glob, a Parquet folder or a DuckDB file")
+    add = parser.add_argument_group("reading").add_argument
+    add("--sheet", type=count_or_name, help="a workbook's sheet, by name or number")
+    add("--table", help="the table to read in a DuckDB or R file")
+    add("--query", metavar="SQL", help="a SELECT to run on a DuckDB file")
+    add("--encoding", help="of a text file, such as cp1252 (default: detected)")
+    add("--separator", metavar="CHAR", help="between fields; 'tab' for a tab (default: detected)")
+    add("--decimal", metavar="CHAR", help="the decimal mark, . or , (default: detected)")
+    add("--derive", action="append", metavar="NAME=SQL", help="add a column, as in 'trt=phase > 0'; repeatable")
+    add("--where", action="append", metavar="SQL", help="keep the rows where this holds; repeatable")
+    add("--engine", choices=("polars", "duckdb"), help="which engine scans the file")
+
+
+def source_of(arguments: argparse.Namespace) -> Source:
+    """The file that the flags of `add_reading` describe."""
+    derive: dict[str, str] = {}
+    for item in getattr(arguments, "derive", []):
+        name, _, expression = (part.strip() for part in item.partition("="))
+        if not name or not expression or name.endswith(("<", ">", "!")) or expression.startswith("="):
+            raise OptionError(f"--derive {item!r} needs a name, = and an expression, as in 'trt=phase > 0'.")
+        if name in derive:
+            raise OptionError(f"--derive defines {name!r} twice. Give the second another name.")
+        derive[name] = expression
+    options = given(arguments, READING)
+    if conditions := options.get("where"):
+        options["where"] = conditions[0] if len(conditions) == 1 else " AND ".join(f"({c})" for c in conditions)
+    if options.get("separator") in ("tab", "\\t"):
+        options["separator"] = "\t"
+    return read(arguments.file, derive=derive, **options)
+
+
+def add_columns(parser: argparse.ArgumentParser) -> Any:
+    """Adds the formula and the options in COLUMNS. Returns their group, for a command to add its own."""
+    group = parser.add_argument_group("formula and columns")
+    add = group.add_argument
+    add("--formula", required=True, help="the working model as in R, such as 'y ~ factor(period) + trt + x1'")
+    add("--family", choices=CHOICES["family"], help="of the outcome (default: gaussian)")
+    add("--cluster", metavar="COLUMN", help="the randomized unit (default: cluster)")
+    periods = group.add_mutually_exclusive_group()
+    periods.add_argument("--period", metavar="COLUMN", help="the period (default: period)")
+    periods.add_argument(
+        "--no-period", dest="period", action="store_const", const=None, help="one period, and no column for it"
+    )
+    add("--treatment", metavar="COLUMN", help="1 in treated cells and 0 in the others (default: trt)")
+    add("--subject", metavar="COLUMN", help="in a cohort, the person's id within the cluster")
+    add("--treated", metavar="VALUE", help="the value that means treated, if treatment is not 0/1")
+    add("--event", metavar="VALUE", help="the value that means an event, if a binary outcome is not 0/1")
+    add("--period-order", type=comma_list, metavar="A,B,...", help="the periods, earliest first")
+    return group
+
+
+def add_imputing(group: Any) -> None:
+    """Adds the options in IMPUTING."""
+    add = group.add_argument
+    add("--imputer", metavar="NAME", help="miceforest (the default) or multilevel")
+    add("--seed", type=int, help="makes the imputations repeatable")
+    add("--auxiliary", type=comma_list, action="extend", metavar="A,B,...", help="more columns to impute from")
+    add("--closed", action=argparse.BooleanOptionalAction, help="whether a person's absent rows are missed visits")
+
+
+def add_overwrite(group: Any) -> None:
+    group.add_argument("--overwrite", action="store_true", default=False, help="replace outputs that already exist")

@@ -1,0 +1,102 @@
+"""An analysis plan in TOML. A key that is not understood is an error, never ignored."""
+
+import glob
+import os
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from lcrt_std.cli.fit_command import FIT_OPTIONS
+from lcrt_std.cli.job import Job, Outputs
+from lcrt_std.cli.options import READING
+from lcrt_std.errors import OptionError, suggestion
+from lcrt_std.sources.files import read
+
+VERSION = 1
+TEXTS, NAMED_TEXTS = "a list of texts", "a table of texts"
+KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list"}
+
+# The kinds of value each key takes. An empty tuple leaves the check to `Spec`.
+SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
+    "data": {**dict.fromkeys(("path", *READING), (str,)), "sheet": (str, int), "derive": (NAMED_TEXTS,)},
+    "analysis": {
+        **dict.fromkeys(FIT_OPTIONS, ()),
+        **dict.fromkeys(("formula", "estimand"), (str,)),
+        **dict.fromkeys(("contrast", "period_order"), (list,)),
+    },
+    "impute": {"m": (int,), "seed": (int,), "imputer": (str,), "auxiliary": (TEXTS,), "closed": (bool,)},
+    "output": {
+        **dict.fromkeys(("format", "table", "report", "show"), (str,)),
+        **dict.fromkeys(("exponentiate", "overwrite"), (bool,)),
+        "files": (TEXTS,),
+    },
+}
+
+
+def read_plan(path: str, data_path: str | None = None) -> Job:
+    plan = _load(path)
+    version = plan.pop("version", VERSION)
+    if version != VERSION or isinstance(version, bool):
+        raise OptionError(f"{path} has version = {version!r}, and this lcrt-std reads plans of version {VERSION}.")
+    _check_keys(plan, path)
+    data, analysis, output = (plan.get(section, {}) for section in ("data", "analysis", "output"))
+    if "formula" not in analysis:
+        raise OptionError(f'{path} needs a formula under [analysis], such as formula = "y ~ factor(period) + trt".')
+    if "path" not in data and data_path is None:
+        raise OptionError(f'{path} needs a path under [data], such as path = "trial.csv"; or pass --data FILE.')
+    folder = os.path.dirname(path)
+
+    def beside(name: str, base: str = folder) -> str:
+        return os.path.join(base, os.path.expanduser(name))
+
+    name = data.pop("path", "")
+    if data_path is None:
+        # Only the plan's own path may be a pattern, not the folder that the plan happens to be in.
+        is_pattern = not os.path.exists(beside(name)) and glob.escape(name) != name
+        data_path = beside(name, glob.escape(folder) if is_pattern else folder)
+    output["files"] = [beside(file) for file in output.get("files", [])]
+    if "report" in output:
+        output["report"] = beside(output["report"])
+    if analysis.get("period") is False:  # TOML has no null.
+        analysis["period"] = None
+    formula, estimand, contrast = (analysis.pop(key, None) for key in ("formula", "estimand", "contrast"))
+    if contrast and not isinstance(contrast[0], list):
+        contrast = [contrast]
+    return Job(read(data_path, **data), formula, analysis, plan.get("impute"), contrast, estimand, Outputs(**output))
+
+
+def _load(path: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(Path(path).read_text("utf-8-sig"))
+    except OSError as error:
+        raise OptionError(f"Cannot read the plan {path}: {error.strerror}.") from error
+    except ValueError as error:
+        raise OptionError(f"{path} is not a TOML file in UTF-8: {error}.") from error
+
+
+def _check_keys(plan: dict[str, Any], path: str) -> None:
+    for section, entries in plan.items():
+        if section not in SECTIONS or not isinstance(entries, dict):
+            hint = _home_of(section) or suggestion(section, SECTIONS.keys() - {section})
+            sections = ", ".join(f"[{name}]" for name in SECTIONS)
+            raise OptionError(f"{path}: {section!r} is not one of the sections {sections}.{hint}")
+        for key, value in entries.items():
+            if key not in SECTIONS[section]:
+                hint = _home_of(key) or suggestion(key, SECTIONS[section])
+                raise OptionError(f"{path}: [{section}] has no key {key!r}.{hint}")
+            kinds = SECTIONS[section][key]
+            if kinds and not any(_is(value, kind) for kind in kinds):
+                expected = " or ".join(KINDS.get(kind, kind) for kind in kinds)
+                raise OptionError(f"{path}: {key} under [{section}] must be {expected}, not {value!r}.")
+
+
+def _home_of(key: str) -> str:
+    return next((f" It belongs under [{section}]." for section, keys in SECTIONS.items() if key in keys), "")
+
+
+def _is(value: Any, kind: Any) -> bool:
+    if kind == TEXTS:
+        return isinstance(value, list) and all(isinstance(item, str) for item in value)
+    if kind == NAMED_TEXTS:
+        return isinstance(value, dict) and _is(list(value.values()), TEXTS)
+    return type(value) is kind

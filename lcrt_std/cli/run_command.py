@@ -1,0 +1,35 @@
+"""`lcrt-std run`"""
+
+import argparse
+from dataclasses import replace
+from typing import Any
+
+from lcrt_std.cli import check_command, options
+from lcrt_std.cli.job import FORMATS
+
+EXAMPLES = ("lcrt-std run examples/plan.toml --format json", "lcrt-std run examples/plan.toml --check")
+
+
+def add_to(commands: Any) -> None:
+    parser = options.add_command(commands, "run", "run an analysis plan written in TOML", EXAMPLES)
+    add = parser.add_argument
+    add("plan", metavar="PLAN", help="a TOML file; the paths in it are relative to its folder")
+    add("--data", metavar="FILE", help="read this file in place of the plan's")
+    add("--format", choices=FORMATS, help="of stdout, in place of the plan's")
+    add("--check", action="store_true", help="validate the plan, its data and its outputs, without fitting")
+    options.add_overwrite(parser)
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from lcrt_std.cli.plan import read_plan
+
+    job = read_plan(arguments.plan, getattr(arguments, "data", None))
+    overwrite = arguments.overwrite or job.outputs.overwrite
+    job = replace(job, outputs=replace(job.outputs, overwrite=overwrite, **options.given(arguments, ["format"])))
+    if "check" not in arguments:
+        job.run()
+        return
+    spec = job.check_options()
+    job.check_outputs()
+    check_command.report(job.source, spec, as_json=job.outputs.format == "json")

@@ -1,0 +1,71 @@
+"""A result's tables, and writing a table as CSV or Parquet."""
+
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from lcrt_std.errors import OptionError, OutputError
+from lcrt_std.findings import Findings
+from lcrt_std.spec import Spec, require_choice
+
+CONTENTS = ("estimates", "tests", "periods", "arms", "replicates", "cells")
+
+FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
+NUMBER = r"^ *[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
+
+
+def check_content(content: str, exponentiate: bool, spec: Spec) -> None:
+    require_choice("show", content, CONTENTS)
+    if exponentiate and spec.scale == "difference":
+        raise OptionError("--exponentiate needs a ratio: add --scale log_ratio or --scale log_odds_ratio.")
+    if exponentiate and content == "replicates":
+        raise OptionError("Replicates stay on the log scale; drop --exponentiate.")
+
+
+def table_of(found: Findings, content: str, exponentiate: bool = False, contrast: Any = None) -> pl.DataFrame:
+    match content:
+        case "tests":
+            tests = [found.size_tests(), *([] if contrast is None else [found.size_tests(contrast)])]
+            return pl.concat(tests, how="vertical_relaxed")
+        case "periods":
+            return found.period_effects(exponentiate)
+        case "arms":
+            return found.arm_means()
+        case "replicates":
+            return found.replicates()
+        case "cells":
+            return found.design.cells
+    return found.tidy(exponentiate)
+
+
+def spreadsheet_safe(table: pl.DataFrame) -> pl.DataFrame:
+    """Put an apostrophe before each text or header that a spreadsheet would run as a formula."""
+
+    def guarded(column: pl.Series) -> pl.Series:
+        if column.dtype not in (pl.String, pl.Categorical, pl.Enum):
+            return column
+        text = column.cast(pl.String)
+        runs = text.str.contains(FORMULA_START) & ~text.str.contains(NUMBER)
+        return ("'" + text).zip_with(runs.fill_null(False), text)
+
+    headers = guarded(pl.Series(table.columns, dtype=pl.String))
+    return pl.DataFrame([guarded(column).alias(header) for column, header in zip(table, headers)])
+
+
+def csv_text(table: pl.DataFrame) -> str:
+    return spreadsheet_safe(table).write_csv()
+
+
+def write_content(content: pl.DataFrame | str, form: str, path: Path) -> None:
+    """Write text as it is, or a table in the `form` "csv" or "parquet"."""
+    try:
+        with path.open("wb") as file:
+            if isinstance(content, str):
+                file.write(content.encode(errors="backslashreplace"))
+            elif form == "csv":
+                spreadsheet_safe(content).write_csv(file)
+            else:
+                content.write_parquet(file)
+    except pl.exceptions.PolarsError as error:
+        raise OutputError(f"Cannot write {path.name}: {error}") from error
