@@ -27,7 +27,7 @@ def summary_text(found: Findings) -> str:
 
 def printable(text: str) -> str:
     """A label from the data must not be able to move the terminal's cursor."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+    return "\n".join(map(wording.visible, text.split("\n")))
 
 
 def facts_text(facts: list[tuple[str, str]]) -> str:
@@ -36,7 +36,7 @@ def facts_text(facts: list[tuple[str, str]]) -> str:
 
 def _wrapped(lead: str, text: str) -> str:
     return textwrap.fill(
-        text,
+        wording.visible(text),
         WIDTH,
         initial_indent=lead,
         subsequent_indent=" " * len(lead),

@@ -1,14 +1,32 @@
 """The facts of a result in words and formatted numbers, shared by the text summary and the report."""
 
 import math
+import unicodedata
+from collections.abc import Iterable
 
 import polars as pl
 
-from lcrt_std.errors import listing, plural
-from lcrt_std.findings import Findings
+from lcrt_std.errors import label, listing, plural
+from lcrt_std.findings import Attendance, Findings
 
 Table = tuple[list[str], list[list[str]]]
 NOTHING = "-"
+ARMS = {False: "control", True: "treated", None: "unknown"}
+# Characters that reorder the text after them, or that XML forbids.
+UNSAFE = frozenset(map(chr, [*range(0x202A, 0x202F), *range(0x2066, 0x206A), 0xFFFE, 0xFFFF]))
+
+
+def visible(text: str) -> str:
+    """Control characters as escapes: a label must not move the cursor, break a line or spoil an image."""
+    if text.isprintable():
+        return text
+    hidden = ("Cc", "Cs", "Zl", "Zp")
+    return "".join(ascii(c)[1:-1] if c in UNSAFE or unicodedata.category(c) in hidden else c for c in text)
+
+
+def name(value: object) -> str:
+    """A cluster, period or term, as it is shown."""
+    return visible(label(value))
 
 
 def effect_name(found: Findings) -> str:
@@ -23,10 +41,31 @@ def is_ratio(found: Findings) -> bool:
     return found.spec.scale != "difference"
 
 
+def confidence(found: Findings) -> str:
+    return f"{found.spec.confidence * 100:.10g}%"
+
+
 def fixed(value: float | None, decimals: int) -> str:
-    if value is None:
+    """To `decimals` places, or to the same precision in scientific notation where that would be a row of zeros."""
+    if value is None or math.isnan(value):
         return NOTHING
-    return f"{value:.{decimals}f}" if decimals <= 8 and abs(value) < 1e12 else f"{value:.4g}"
+    if math.isinf(value) or (decimals <= 7 and abs(value) < 1e10):
+        return f"{value:z.{max(decimals, 0)}f}"
+    digits = decimals + math.floor(math.log10(abs(value))) if value else 0
+    return f"{value:z.{min(max(digits, 2), 11)}e}" if value else "0"
+
+
+def decimals_for(errors: Iterable[float | None], size: float) -> int:
+    """Three digits of the smallest error. One that is mere rounding, beside numbers of this `size`, is no guide."""
+    real = [error for error in errors if error and 1e-13 * size < error < math.inf]
+    return 2 - math.floor(math.log10(min(real, default=size / 10 or 1.0)))
+
+
+def percent(share: float | None) -> str:
+    """Only none is 0%, and only all is 100%."""
+    if share is None or math.isnan(share):
+        return NOTHING
+    return "<1%" if 0 < share <= 0.005 else ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
 
 
 def p_text(value: float | None) -> str:
@@ -38,17 +77,35 @@ def df_text(value: float | None) -> str:
 
 
 def named(values: dict[str, float]) -> str:
-    return ", ".join(f"{name} {value:.4g}" for name, value in values.items())
+    return ", ".join(f"{key} {value:.4g}" for key, value in values.items())
+
+
+def attendance_patterns(cohort: Attendance) -> dict[str, int]:
+    return {
+        "complete": cohort.complete,
+        "dropped out (monotone)": cohort.monotone,
+        "intermittent": cohort.intermittent,
+        "never observed": cohort.never_seen,
+    }
+
+
+def codings(found: Findings) -> dict[str, str]:
+    """The two-valued columns that were not 0 and 1 already."""
+    return {column: coding for column, coding in found.design.coding.items() if coding != "1 = 1, 0 = 0"}
 
 
 def design_facts(found: Findings) -> list[tuple[str, str]]:
     design, spec = found.design, found.spec
     status = design.cells["status"]
     counts = f"{plural(design.rows, 'row')} used"
-    counts += f" for {plural(design.people, 'person', 'people')}" if spec.trials else ""
+    counts += f" for {plural(design.people, 'observation')}" if spec.trials else ""
     counts += f", {design.dropped_rows:,} dropped for missing values" if design.dropped_rows else ", none dropped"
-    cells = [f"{(status == name).sum():,} {name}" for name in ("kept", "implementation", "absent") if name in status]
+    if "implementation" in status and not spec.fit_implementation:
+        counts += "; rows in implementation cells are set aside"
+    kinds = {"kept": "kept", "one arm": "in other periods", "implementation": "implementation", "absent": "absent"}
+    cells = [f"{(status == key).sum():,} {words}" for key, words in kinds.items() if key in status]
     sizes = design.cells["people"].filter(status == "kept").to_numpy()
+    size = f"{sizes.min():,} to " * int(sizes.min() < sizes.max()) + plural(int(sizes.max()), "person", "people")
     facts = [
         (
             "Design",
@@ -56,28 +113,17 @@ def design_facts(found: Findings) -> list[tuple[str, str]]:
         ),
         ("Kept periods", f"{listing(design.kept_periods, 12)} (those with both arms)"),
         ("Rows", counts),
-        (
-            "Cells",
-            f"{', '.join(cells)}; {sizes.min():,} to {sizes.max():,} people in a kept cell",
-        ),
-        (
-            "Coding",
-            "; ".join(f"{name}: {coding}" for name, coding in design.coding.items() if coding != "1 = 1, 0 = 0"),
-        ),
+        ("Cells", f"{', '.join(cells)}; {size} in a kept cell"),
+        ("Coding", "; ".join(f"{column}: {coding}" for column, coding in codings(found).items())),
     ]
     if cohort := design.attendance:
-        patterns = {
-            "complete": cohort.complete,
-            "dropped out (monotone)": cohort.monotone,
-            "intermittent": cohort.intermittent,
-            "never observed": cohort.never_seen,
-        }
-        shown = ", ".join(f"{count:,} {name}" for name, count in patterns.items() if count)
+        shown = ", ".join(f"{count:,} {key}" for key, count in attendance_patterns(cohort).items() if count)
+        shown += f"; {cohort.late_entries:,} entered late" if cohort.late_entries else ""
         facts.append(("Cohort", f"{plural(cohort.people, 'person', 'people')}: {shown}"))
     if found.imputations:
         advice = f"{found.imputations}, pooled by Rubin's rules; {found.advisable_imputations} advisable"
         facts.append(("Imputations", advice))
-    return [(name, text) for name, text in facts if text]
+    return [(key, visible(text)) for key, text in facts if text]
 
 
 def model_facts(found: Findings) -> list[tuple[str, str]]:
@@ -99,26 +145,38 @@ def model_facts(found: Findings) -> list[tuple[str, str]]:
         ("Aliased", listing(model.aliased)),
         ("Jackknife", refits),
     ]
-    return [(name, text) for name, text in facts if text]
+    return [(key, visible(text)) for key, text in facts if text]
 
 
 def estimate_table(found: Findings, table: pl.DataFrame | None = None) -> Table:
     """`tidy()` by default, or another table with its columns. Ratios are shown as ratios."""
     table = found.tidy(exponentiate=is_ratio(found)) if table is None else table
-    smallest = min((se for se in table["se"] if se), default=1.0)
-    decimals = max(2, 2 - math.floor(math.log10(smallest)))
-    keys = [name for name in ("estimand", "estimator", "period") if name in table.columns]
-    header = [name.capitalize() for name in keys]
-    header += ["Estimate", "SE of log" if is_ratio(found) else "SE", f"{found.spec.confidence * 100:g}% CI"]
+    decimals = _column_decimals(found, table)
+    keys = [key for key in ("estimand", "estimator", "period") if key in table.columns]
+    header = [key.capitalize() for key in keys]
+    header += ["Estimate", "SE of log" if is_ratio(found) else "SE", f"{confidence(found)} CI"]
     header += ["df", "p", "mu(1)", "mu(0)", *(["FMI"] if found.imputations else [])]
     rows = []
     for row in table.iter_rows(named=True):
-        shown = {name: fixed(row[name], decimals) for name in ("estimate", "se", "lower", "upper", "mu1", "mu0")}
+        shown = {key: fixed(row[key], places) for key, places in decimals.items()}
         limits = NOTHING if row["lower"] is None else f"{shown['lower']} to {shown['upper']}"
-        rows.append([listing([row[name]]) for name in keys])
+        rows.append([name(row[key]) for key in keys])
         rows[-1] += [shown["estimate"], shown["se"], limits, df_text(row["df"]), p_text(row["p_value"])]
         rows[-1] += [shown["mu1"], shown["mu0"], *([fixed(row["fmi"], 2)] if found.imputations else [])]
     return header, rows
+
+
+def _column_decimals(found: Findings, table: pl.DataFrame) -> dict[str, int]:
+    """A ratio, the standard error of its log and the means are in three units, and each needs its own digits."""
+    low, high = pl.min_horizontal("mu1", "mu0"), pl.max_horizontal(pl.col("mu1", "mu0").abs())
+    size = table.select(high.max()).item() or 0.0
+    if not is_ratio(found):
+        return dict.fromkeys(("estimate", "se", "lower", "upper", "mu1", "mu0"), decimals_for(table["se"], size))
+    slope = low * (1 - low) if found.spec.scale == "log_odds_ratio" else low
+    of_ratio = decimals_for(table["se"] * table["estimate"], 1.0)
+    of_means = decimals_for(table.select(pl.col("se") * slope.abs()).to_series(), size)
+    decimals = dict.fromkeys(("estimate", "lower", "upper"), max(of_ratio, 2))
+    return decimals | {"se": decimals_for(table["se"], 1.0), "mu1": of_means, "mu0": of_means}
 
 
 def test_table(found: Findings, contrast: object = None) -> Table:
@@ -140,13 +198,9 @@ def attendance_table(found: Findings) -> Table | None:
     if found.design.attendance is None:
         return None
     rows = [
-        [
-            listing([period]),
-            {True: "treated", False: "control", None: "unknown"}[arm],
-            f"{enrolled:,}",
-            f"{seen:,}",
-            f"{share:.0%}",
-        ]
-        for period, arm, enrolled, seen, share in found.design.attendance.by_period.iter_rows()
+        [name(period), ARMS[arm], f"{enrolled:,}", f"{seen:,}", percent(share)]
+        for period, arm, enrolled, seen, share in found.design.attendance.by_period.select(
+            "period", "treated", "enrolled", "observed", "share"
+        ).iter_rows()
     ]
     return ["Period", "Arm", "Enrolled", "Observed", "Share"], rows

@@ -1,0 +1,202 @@
+"""What each estimand means, and the analysis that ran, in sentences for a paper or a committee."""
+
+from lcrt_std.errors import listing, plural
+from lcrt_std.findings import ESTIMATORS, Findings
+from lcrt_std.formula.terms import Formula, parse_formula
+from lcrt_std.reporting import wording
+from lcrt_std.reporting.diagnostics import fits_named
+
+LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+CORRELATIONS = {
+    "independence": "treated all observations as independent",
+    "exchangeable": "was exchangeable: the same for any two observations of a cluster",
+    "nested": "was nested exchangeable: one value within a period and another between periods",
+    "decay": "decayed exponentially with the distance between periods",
+    "block": "was block exchangeable: one value within a period, one between periods and one within a person",
+    "proportional_decay": "had proportional decay: within and between people, it fell as periods lay further apart",
+}
+COMPARATORS = {
+    "coef": "the working model's own treatment coefficient, which need not estimate the estimand it is listed under",
+    "ancova1": "ANCOVA I, weighted least squares with the covariates' main effects",
+    "ancova3": "ANCOVA III, weighted least squares with the covariates and their interactions with treatment",
+}
+
+
+def estimand_meanings(found: Findings) -> dict[str, tuple[str, str]]:
+    """Each estimand's full name, and a sentence on whom it counts equally."""
+    spec = found.spec
+    person = "every observation of a person" if spec.subject else "every person"
+    cells = (
+        "every cluster-period counts equally, whatever its size"
+        if spec.v_cate == "cell"
+        else "every period counts equally, and within a period so does every cluster, whatever its size"
+    )
+    meanings = {
+        "h-iATE": (
+            "horizontal individual-average treatment effect",
+            f"The effect across individuals: {person} counts equally, so large clusters and busy periods weigh more.",
+        ),
+        "h-cATE": (
+            "horizontal cluster-average treatment effect",
+            "The effect across clusters: every cluster counts equally, whatever its size, with its people pooled "
+            "over the periods.",
+        ),
+        "v-iATE": (
+            "vertical individual-average treatment effect",
+            "The effect across individuals in an average period: every period counts equally, and within a period "
+            "so does every person.",
+        ),
+        "v-cATE": (
+            "vertical cluster-average treatment effect",
+            f"The effect across clusters in an average period: {cells}.",
+        ),
+        "w-ATE": (
+            "weighted average treatment effect",
+            f"The effect in a weighted population: {person} counts in proportion to the column “{spec.weights}”.",
+        ),
+    }
+    return {name: meanings[name] for name in spec.estimands}
+
+
+def methods_paragraph(found: Findings) -> str:
+    formula = parse_formula(found.spec.formula)
+    parts = [
+        *_data(found, formula),
+        *_estimands(found, formula),
+        *_working_model(found, formula),
+        *_inference(found),
+        *_missing_data(found),
+        *_trouble(found),
+        f"The analysis used lcrt_std {found.version} on {found.engine}.",
+    ]
+    return " ".join(parts)
+
+
+def _data(found: Findings, formula: Formula) -> list[str]:
+    spec, design = found.spec, found.design
+    sentences = [
+        f"We analysed the outcome “{formula.response}” in a cluster-randomized trial ({design.name}) of "
+        f"{plural(len(design.clusters), 'cluster')} and {plural(len(design.periods), 'period')}, using "
+        f"{plural(design.people, 'observation')}."
+    ]
+    if spec.trials:
+        sentences.append(
+            f"These came as {plural(design.rows, 'row')}, each holding the outcome's total over the number of people "
+            f"in “{spec.trials}”."
+        )
+    if spec.subject:
+        people = f" of {plural(design.attendance.people, 'person', 'people')}" if design.attendance else ""
+        sentences.append(f"It followed a cohort{people}, identified within clusters by “{spec.subject}”.")
+    sentences += [f"“{column}” was coded {coding}." for column, coding in wording.codings(found).items()]
+    if spec.period_order:
+        sentences.append(f"The periods were taken in the order {listing(design.periods, 12)}.")
+    if spec.implementation:
+        which = (
+            f"marked by “{spec.implementation}”"
+            if isinstance(spec.implementation, str)
+            else f"the first {plural(spec.implementation, 'period')} from each switch to treatment"
+        )
+        count = int((design.cells["status"] == "implementation").sum())
+        use = "but stayed in" if spec.fit_implementation else "and were left out of"
+        sentences.append(
+            f"Implementation cluster-periods ({which}; {count:,} in all) had no weight in the estimands {use} the "
+            "working model's fit."
+        )
+    return sentences
+
+
+def _estimands(found: Findings, formula: Formula) -> list[str]:
+    spec, design = found.spec, found.design
+    kept = design.kept_periods
+    periods = f"the {plural(len(kept), 'period')} with both arms ({listing(kept, 12)})"
+    weighted = f", and an average weighted by “{spec.weights}” (w-ATE)," if spec.weights else ""
+    effect = wording.effect_name(found)
+    sentences = [
+        "We estimated the horizontal and vertical individual- and cluster-average treatment effects (h-iATE, h-cATE, "
+        f"v-iATE and v-cATE){weighted} as marginal {effect}s of treatment against control"
+        f"{f', over {periods}' if len(design.periods) > 1 else ''}.",
+        f"v-cATE gave each {'cluster-period' if spec.v_cate == 'cell' else 'period'} equal weight.",
+    ]
+    if spec.family == "poisson" and formula.offsets:
+        sentences.append("A rate here is a mean count per observation; the offset entered only the working model.")
+    return [
+        *sentences,
+        "Unadjusted estimates compare weighted means of the arms, period by period. Adjusted estimates use "
+        "model-robust standardization (Fang, Wang, Heagerty, Wang and Li, arXiv:2507.17190), which augments those "
+        "means with a working model's predictions under each arm, and which randomization keeps consistent even if "
+        "that model is wrong.",
+    ]
+
+
+def _working_model(found: Findings, formula: Formula) -> list[str]:
+    spec, model = found.spec, found.working_model
+    unit = "cluster-period means" if spec.level == "cell" else "individual observations"
+    sentences = [
+        f"The working model was: {model.description}, with the formula {' '.join(spec.formula.split())}.",
+        f"It had the {spec.family} family and {LINKS[spec.family]} link, and was fitted to {unit}"
+        f"{' from all periods' if len(found.design.periods) > 1 else ''}.",
+    ]
+    if not formula.random:
+        sentences.append(f"Its working correlation {CORRELATIONS[spec.corstr]}.")
+    elif spec.family == "gaussian":
+        sentences.append(f"Variances were estimated by {'restricted ' * spec.reml}maximum likelihood.")
+    else:
+        closed = "Hedeker's approximation" if spec.family == "binomial" else "the exact log-normal mean"
+        sentences.append(
+            "Its likelihood was maximized under the Laplace approximation, and predictions were averaged over the "
+            f"random effects by {closed if spec.marginal == 'closed_form' else 'Gauss-Hermite quadrature'}."
+        )
+    if model.aliased:
+        sentences.append(f"Columns that earlier ones determine were dropped: {listing(model.aliased)}.")
+    return sentences
+
+
+def _inference(found: Findings) -> list[str]:
+    record, df = found.working_model.convergence, len(found.design.clusters) - 1
+    refits = (
+        "Every refit was exact."
+        if record.method == "exact"
+        else f"Of {record.fits:,} fits, {record.exact:,} {'was' if record.exact == 1 else 'were'} exact; the rest used "
+        f"{record.method}, with an estimated error of {record.error:.1e} standard errors."
+    )
+    freedom = (
+        f"Barnard and Rubin's degrees of freedom ({df:,} with complete data)"
+        if found.imputations
+        else plural(df, "degree") + " of freedom"
+    )
+    sentences = [
+        "Standard errors come from a leave-one-cluster-out jackknife, which rebuilds the weights and re-estimates the "
+        "working model without each cluster.",
+        refits,
+        f"Two-sided p-values and {wording.confidence(found)} confidence intervals use the t distribution with "
+        f"{freedom}{', on the log scale' * wording.is_ratio(found)}, with no correction for multiple comparisons.",
+        "Informative sizes were tested by F tests that the estimands are equal.",
+    ]
+    if others := [name for name in found.estimates.estimators if name not in ESTIMATORS]:
+        described = "; ".join(f"{COMPARATORS[name]} ({name})" for name in others)
+        sentences.append(f"For comparison we also report, with standard errors from the same jackknife: {described}.")
+    return sentences
+
+
+def _missing_data(found: Findings) -> list[str]:
+    dropped, sentences = found.design.dropped_rows, []
+    if found.imputations:
+        sentences.append(
+            f"The whole analysis was repeated on each of {plural(found.imputations, 'imputed data set')}. Estimates "
+            f"were pooled by Rubin's rules{' on the log scale' * wording.is_ratio(found)}, and tests by the "
+            "multivariate Wald rule D1."
+        )
+    if dropped:
+        when = "that remained after imputation" if found.imputations else "(a complete-case analysis)"
+        sentences.append(f"We dropped {plural(dropped, 'row')} for a missing value {when}.")
+    return sentences if dropped else [*sentences, "No row was dropped for a missing value."]
+
+
+def _trouble(found: Findings) -> list[str]:
+    record = found.working_model.convergence
+    problems = [
+        (record.failed, "The working model did not converge in {}; the last iterate was used."),
+        (record.separated, "There was separation in {}; predictions were taken at the limit."),
+        (record.constrained, "The working correlation had to be constrained in {}."),
+    ]
+    return [sentence.format(fits_named(fits)) for fits, sentence in problems if fits]

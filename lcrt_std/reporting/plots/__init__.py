@@ -1,0 +1,36 @@
+"""Pictures of a result. matplotlib is imported when the first one is drawn."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from lcrt_std.errors import OptionError, suggestion
+from lcrt_std.findings import Findings
+from lcrt_std.spec import require_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+KINDS = ("design", "forest", "periods", "influence", "attendance", "tipping_point")
+
+
+def plot(found: Findings, kind: str, **options: Any) -> "Figure":
+    """One of `KINDS`, as a figure that pyplot does not know of. docs/reports.md lists each one's options."""
+    require_choice("kind", kind, KINDS)
+    from lcrt_std.reporting.plots import canvas, design, effects, influence, tipping
+
+    painters: dict[str, Callable[..., Figure]] = {
+        "design": design.grid,
+        "forest": effects.forest,
+        "periods": effects.periods,
+        "influence": influence.influence,
+        "attendance": design.attendance,
+        "tipping_point": tipping.tipping_point,
+    }
+    known = list(inspect.signature(painters[kind]).parameters)[1:]
+    for option in options:
+        if option not in known:
+            takes = ", ".join(known) or "none"
+            raise OptionError(f"The {kind} plot has no option {option!r}; it takes {takes}.{suggestion(option, known)}")
+    with canvas.style():
+        return canvas.finished(painters[kind](found, **options))
