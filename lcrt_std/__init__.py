@@ -15,6 +15,8 @@ from lcrt_std.errors import (
     OutputError,
     SourceChangedError,
 )
+from lcrt_std.models.adapters import StatsmodelsModel
+from lcrt_std.models.protocol import ModelRows, RowFit, WorkingModel
 from lcrt_std.result import Result
 from lcrt_std.simulation.generate import simulate
 from lcrt_std.simulation.truth import true_effects

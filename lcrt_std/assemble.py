@@ -7,10 +7,10 @@ import polars as pl
 
 from lcrt_std.arrays import Array
 from lcrt_std.engine.cells import Cells, Summary
+from lcrt_std.engine.cohort import Attendance
 from lcrt_std.errors import DataError, Notes, label, listing
 from lcrt_std.findings import (
     ESTIMATORS,
-    Attendance,
     Coefficients,
     Convergence,
     Design,
@@ -109,7 +109,7 @@ def model_report(fits: list[FittedModel], cells: Cells, notes: Notes) -> Working
 
     parts = [fit.components for fit in fits]
     variances = averaged([part.variances for part in parts])
-    if zero := [name for name, value in variances.items() if value == 0 and name != "residual"]:
+    if zero := [name for name, value in variances.items() if value == 0 and name not in ("residual", "dispersion")]:
         notes.remark(f"The variance of {listing(zero)} is estimated as zero. This is a normal outcome.")
     return WorkingModelReport(
         description=fits[0].description,

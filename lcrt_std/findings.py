@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.arrays import Array
+from lcrt_std.engine.cohort import Attendance
 from lcrt_std.errors import OptionError
 from lcrt_std.inference.contrasts import jackknife_covariance, jackknife_variance
 from lcrt_std.inference.pooling import Pooled, advisable_imputations, interval, pool
@@ -59,20 +60,6 @@ class WorkingModelReport:
     correlations: dict[str, float]
     icc: dict[str, float]
     convergence: Convergence
-
-
-@dataclass(frozen=True)
-class Attendance:
-    """Follow-up in a cohort. `by_period`: period, treated, enrolled, observed, share."""
-
-    people: int
-    complete: int
-    monotone: int
-    intermittent: int
-    never_seen: int
-    late_entries: int
-    ids_repeat: bool
-    by_period: pl.DataFrame
 
 
 @dataclass(frozen=True)

@@ -42,6 +42,10 @@ def imputation_numbers(table: Table, column: str, shared: bool) -> list[Any]:
     return numbers
 
 
+def one_imputation(table: Table, column: str, number: Any) -> Table:
+    return table.where((table.column(column) == number) | (table.column(column) == SHARED))
+
+
 def summarize(table: Table, formula: Formula, spec: Spec, notes: Notes, copies: list[Any]) -> Iterator[Summary]:
     """`copies` are the imputations' numbers, or [None] without imputation."""
     first: Cells | None = None
@@ -51,8 +55,8 @@ def summarize(table: Table, formula: Formula, spec: Spec, notes: Notes, copies: 
     for batch in batches:
         part = table
         if spec.imputation:
-            number = table.column(spec.imputation)
-            part = table.where(number != 0 if len(batch) > 1 else (number == batch[0]) | (number == SHARED))
+            completed = table.where(table.column(spec.imputation) != 0)
+            part = completed if len(batch) > 1 else one_imputation(table, spec.imputation, batch[0])
         rows = prepare_rows(part, formula, spec, notes)
         columns = Columns(rows, formula)
         scan = scan_cells(rows, columns)

@@ -50,6 +50,7 @@ class Model(ABC):
     entries: float = 1.0
     # Whether refits are solved on an expansion of the rows, which `rescan` does without.
     expanded: bool = False
+    has_canonical_link: bool = True
 
     @abstractmethod
     def fit(self) -> Solution: ...

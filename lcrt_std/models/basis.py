@@ -90,19 +90,23 @@ class Basis:
         return grams
 
     @cached_property
-    def pins(self) -> dict[int, Array]:
-        """For each cluster whose absence aliases columns, rows N such that its replicate has N b = 0."""
+    def kept_without(self) -> dict[int, Array]:
+        """For each cluster whose absence aliases columns, the positions of those that remain."""
         leverage = np.trace(self.grams[:, :-1, :-1], axis1=1, axis2=2) / self.unit**2
-        pins = {}
+        found = {}
         for cluster in np.flatnonzero(leverage > 0.999):
-            if np.linalg.eigvalsh(self.grams[cluster, :-1, :-1])[-1] < 0.999 * self.unit**2:
-                continue
-            gram = self._slot_gram(np.arange(self.clusters) != cluster)
-            kept = _orthogonalise(gram[:-1, :-1], self.summary.mix[:-1, self.kept])[0]
-            if len(kept) < self.size:
-                lost = np.delete(np.linalg.inv(self.root), kept, axis=0)
-                pins[int(cluster)] = np.linalg.qr(lost.T)[0].T * self.unit
-        return pins
+            if np.linalg.eigvalsh(self.grams[cluster, :-1, :-1])[-1] > 0.999 * self.unit**2:
+                gram = self._slot_gram(np.arange(self.clusters) != cluster)
+                found[int(cluster)] = _orthogonalise(gram[:-1, :-1], self.summary.mix[:-1, self.kept])[0]
+        return {cluster: kept for cluster, kept in found.items() if len(kept) < self.size}
+
+    @cached_property
+    def pins(self) -> dict[int, Array]:
+        """For the same clusters, rows N such that the replicate's coefficients have N b = 0."""
+        return {
+            cluster: np.linalg.qr(np.delete(np.linalg.inv(self.root), kept, axis=0).T)[0].T * self.unit
+            for cluster, kept in self.kept_without.items()
+        }
 
     def pinned(self, left_out: Array, shifted: bool = False) -> Array:
         """Cross-products (fit, column, column) that enforce the pins.

@@ -70,7 +70,7 @@ class Glm(Model):
     def finish(self, solution: Solution, left_out: Array) -> Solution:
         gamma = self.basis.predictor(solution.parameters[:, : self.basis.size])
         weights = np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1)
-        variance = self.rows.sums("fit", gamma, [VARIANCE])[0] * weights[:, :, None, None]
+        variance = self.rows.sums("", gamma, [VARIANCE])[0] * weights[:, :, None, None]
         information = self.basis.cluster_products(variance).sum(axis=1) + self.basis.pinned(left_out)
         spectrum = np.linalg.eigvalsh(information)
         solution.flags["separation"] = spectrum[:, 0] < SEPARATED + 1e-13 * spectrum[:, -1]

@@ -79,3 +79,22 @@ def _bfgs(hessians: Array, steps: Array, changes: Array) -> Array:
     return (
         hessians + changes[:, :, None] * (changes / seen)[:, None] - expected[:, :, None] * (expected / bend)[:, None]
     )
+
+
+class Stencil:
+    """Points around a centre from which differences give a gradient and a Hessian."""
+
+    def __init__(self, size: int, step: float = 2e-3) -> None:
+        self.size, self.step = size, step
+        self.pairs = np.triu_indices(size, 1)
+        axes = np.eye(size)
+        self.offsets = step * np.vstack([np.zeros(size), axes, -axes, axes[self.pairs[0]] + axes[self.pairs[1]]])
+
+    def derivatives(self, values: Array) -> tuple[Array, Array]:
+        """`values` has the points along its last axis."""
+        size, (first, second) = self.size, self.pairs
+        rise = values - values[..., :1]
+        up, down, diagonal = rise[..., 1 : size + 1], rise[..., size + 1 : 2 * size + 1], rise[..., 2 * size + 1 :]
+        hessians = (up + down)[..., None] * np.eye(size)
+        hessians[..., first, second] = hessians[..., second, first] = diagonal - up[..., first] - up[..., second]
+        return (up - down) / (2 * self.step), hessians / self.step**2

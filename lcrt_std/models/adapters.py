@@ -1,0 +1,102 @@
+"""Other libraries' models behind the public protocol."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lcrt_std.arrays import Array
+from lcrt_std.errors import ModelError, suggestion
+from lcrt_std.models.protocol import ModelRows, RowFit
+
+
+class StatsmodelsModel:
+    """A statsmodels class as the working model: `StatsmodelsModel(sm.Probit)`, `StatsmodelsModel(sm.GLM,
+    family=sm.families.Gamma())`, or `StatsmodelsModel(sm.MixedLM, slopes=["x1"])`.
+
+    `slopes` are the model columns with a random slope by cluster, beside the random intercept. Other keywords
+    go to the class, and `fit_options` to its `fit`.
+    """
+
+    def __init__(
+        self, kind: type, *, slopes: Sequence[str] = (), fit_options: Mapping[str, Any] | None = None, **options: Any
+    ) -> None:
+        self.kind, self.slopes, self.fit_options, self.options = kind, slopes, dict(fit_options or {}), options
+
+    def __str__(self) -> str:
+        return f"statsmodels {self.kind.__name__}"
+
+    def fit_rows(self, rows: ModelRows) -> RowFit:
+        import statsmodels.api as sm
+        from statsmodels.discrete.discrete_model import DiscreteModel
+
+        options, fit_options = dict(self.options), dict(self.fit_options)
+        mixed, has_offset = issubclass(self.kind, sm.MixedLM), bool(rows.offset.any())
+        linear = mixed or issubclass(self.kind, sm.WLS)
+        if mixed or issubclass(self.kind, sm.GEE):
+            options["groups"] = rows.cluster
+        if mixed:
+            options["exog_re"] = self._random_columns(rows)
+        elif self.slopes:
+            raise ModelError(f"slopes= needs statsmodels' MixedLM, not {self.kind.__name__}.")
+        if has_offset and not linear:
+            options["offset"] = rows.offset
+        if np.any(rows.trials != 1):
+            if self.kind is not sm.GLM:
+                raise ModelError(f"{self} cannot weigh rows by trials=; the nearest is statsmodels' GLM.")
+            options["var_weights"] = rows.trials
+        if issubclass(self.kind, DiscreteModel):
+            fit_options = {"disp": False, "maxiter": 500} | fit_options
+        with warnings.catch_warnings():
+            # Convergence is read from the result, and reported once for all the replicates.
+            warnings.simplefilter("ignore")
+            fitted = self.kind(rows.y - rows.offset * linear, rows.x, **options).fit(**fit_options)
+
+        def predict(new: ModelRows) -> Array:
+            if has_offset and not linear:
+                return fitted.predict(new.x, offset=new.offset)
+            return fitted.predict(new.x) + new.offset
+
+        variance = (
+            (options["exog_re"] @ np.asarray(fitted.cov_re) * options["exog_re"]).sum(axis=1).mean() if mixed else 0
+        )
+        converged = getattr(fitted, "mle_retvals", {}).get("converged", getattr(fitted, "converged", True))
+        # Zero-inflated models put the inflation's parameters first.
+        first = getattr(fitted.model, "k_inflate", 0)
+        return RowFit(predict, dict(zip(rows.names, fitted.params[first:])), float(variance), bool(converged))
+
+    def _random_columns(self, rows: ModelRows) -> Array:
+        for name in self.slopes:
+            if name not in rows.names:
+                raise ModelError(f"slopes= names {name!r}, which is no model column.{suggestion(name, rows.names)}")
+        return np.column_stack([np.ones(len(rows.y)), *(rows.x[:, rows.names.index(name)] for name in self.slopes)])
+
+
+class Estimator:
+    """An object with `fit(x, y)` and `predict(x)`, as in scikit-learn. A classifier gives probabilities."""
+
+    def __init__(self, estimator: Any) -> None:
+        self.estimator = estimator
+
+    def __str__(self) -> str:
+        return type(self.estimator).__name__
+
+    def fit_rows(self, rows: ModelRows) -> RowFit:
+        if rows.offset.any():
+            raise ModelError(f"{self} takes no offset(); enter it as a covariate instead.")
+        estimator = copy.deepcopy(self.estimator)
+        classifies = hasattr(estimator, "predict_proba")
+        if classifies and not np.isin(rows.y, (0, 1)).all():
+            raise ModelError(f"{self} is a classifier, which needs a 0/1 outcome with one row a person.")
+        weights = {"sample_weight": rows.trials} if np.any(rows.trials != 1) else {}
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            returned = estimator.fit(rows.x, rows.y, **weights)
+        fitted = returned if hasattr(returned, "predict") else estimator
+
+        def predict(new: ModelRows) -> Array:
+            return fitted.predict_proba(new.x)[:, 1] if classifies else fitted.predict(new.x)
+
+        return RowFit(predict, converged=not any("Convergence" in w.category.__name__ for w in raised))

@@ -1,0 +1,154 @@
+"""GEE with a working correlation, in closed form for each cluster: no matrix has a row for each person."""
+
+import numpy as np
+
+from lcrt_std.arrays import Array, batches
+from lcrt_std.models.base import FULL, Components, Model, Solution, total
+from lcrt_std.models.basis import Basis
+from lcrt_std.models.correlation import PARAMETERS, Correlation, dispersion
+from lcrt_std.models.glm import NAMES, Glm
+from lcrt_std.models.optimize import solve
+from lcrt_std.models.patterns import RowSums
+from lcrt_std.models.random_effects import general_posterior, nested_posterior
+from lcrt_std.models.residuals import PatternResiduals, Residuals
+
+MOST_ITERATIONS = 200
+DIFFERENCE_STEP = 1e-7
+
+
+class Equations:
+    """Alternates a scoring step in the coefficients with the correlation's moment estimate."""
+
+    def __init__(self, basis: Basis, family: str, corstr: str, residuals: Residuals, extra_entries: int) -> None:
+        self.basis, self.family, self.residuals = basis, family, residuals
+        self.correlation = Correlation(corstr, basis.people.reshape(basis.clusters, -1))
+        self.description = f"{NAMES[family]} GEE with {corstr.replace('_', ' ')} correlation"
+        width = basis.size + basis.periods
+        self.entries = 2 * (len(basis.people) * width + basis.clusters * basis.size**2 + extra_entries)
+        self.work = 12 * self.entries * (4 + width / 4 + basis.periods * ("decay" in corstr))
+
+    def evaluate(self, parameters: Array) -> tuple[Array, Array]:
+        """By fit and cluster: the information with the score as its last column, and the moments."""
+        size = self.basis.size
+        person, between = self.correlation.matrices(parameters[:, size:])
+        own = person[:, :1, :1]
+        weighted, moments = self.residuals(parameters[:, :size], person / own)
+        between = between / own
+        if self.correlation.name in ("exchangeable", "nested"):
+            lasting = between[:, 0, -1]
+            posterior = nested_posterior(lasting, between[:, 0, 0] - lasting, weighted.periods)[0]
+        else:
+            posterior = general_posterior(between[:, None], weighted.periods)[0]
+        return weighted.gram[:, :, :size] - weighted.cross[..., :size].mT @ (posterior @ weighted.cross), moments
+
+    def _alpha(self, moments: Array, left_out: Array, constrained: Array) -> Array:
+        """Sets `constrained` where the estimate is no correlation matrix; it stays set, or the fit could cycle."""
+        alpha = self.correlation.estimate(moments)
+        free = ~constrained
+        constrained[free] = ~self.correlation.valid(alpha[free], left_out[free])
+        return np.where(constrained[:, None], self.correlation.constrained(alpha), alpha)
+
+    def solve(self, start: Array, left_out: Array) -> Solution:
+        size, points = self.basis.size, start.copy()
+        pinned, active = self.basis.pinned(left_out), np.arange(len(start))
+        converged, constrained = np.zeros((2, len(start)), bool)
+        iterations = np.zeros(len(start), int)
+        for iteration in range(MOST_ITERATIONS):
+            system, moments = (total(x, left_out[active]) for x in self.evaluate(points[active]))
+            score = system[..., -1] - (pinned[active] @ points[active, :size, None])[..., 0]
+            step = solve(system[..., :-1] + pinned[active], score)
+            decrement = np.abs((step * score).sum(axis=1))
+            if self.family == "gaussian":
+                decrement /= dispersion(moments)
+            else:
+                step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+            stuck = constrained[active]
+            change = self._alpha(moments, left_out[active], stuck) - points[active, size:]
+            constrained[active] = stuck
+            # Half steps end the oscillation that a correlation near the edge of its range can start.
+            points[active] += np.column_stack([step, change]) * (1 if iteration < 30 else 0.5)
+            iterations[active] += 1
+            converged[active] = (decrement < 1e-12) & (np.abs(change).max(axis=1) < 1e-8)
+            active = active[~converged[active] & np.isfinite(decrement)]
+            if not len(active):
+                break
+        return Solution(points, converged, iterations, flags={"constrained": constrained})
+
+    def one_step(self, full: Array) -> tuple[Array, Array]:
+        """Solve every replicate's equations, linearised at the full fit."""
+        size, everyone = self.basis.size, np.arange(self.basis.clusters)
+
+        def flat(parameters: Array) -> tuple[Array, Array]:
+            system, moments = self.evaluate(parameters)
+            return system, np.concatenate([system[..., -1], moments.reshape(*moments.shape[:2], -1)], axis=2)
+
+        system, centre = flat(full[None])
+        nudges = np.full(len(full), DIFFERENCE_STEP)
+        if self.family == "gaussian":
+            nudges[:size] *= 10 * np.sqrt(self.basis.grams[:, -1, -1].sum()) / self.basis.unit
+        nudged = full + np.diag(nudges)
+        slopes = np.concatenate([flat(nudged[part])[1] - centre for part in batches(len(full), self.entries)])
+        slopes = total((slopes / nudges[:, None, None]).transpose(1, 2, 0)[None], everyone)
+        centre = total(centre, everyone)
+        inverse = np.linalg.pinv(total(system[..., :-1], everyone), hermitian=True)
+        steps, constrained = np.zeros((len(everyone), len(full))), np.zeros(len(everyone), bool)
+        for _ in range(12):
+            values = centre + (slopes @ steps[..., None])[..., 0]
+            steps[:, :size] += (inverse @ values[:, :size, None])[..., 0]
+            moments = values[:, size:].reshape(len(everyone), -1, self.basis.periods)
+            steps[:, size:] = self._alpha(moments, everyone, constrained) - full[size:]
+        return full + steps, ~np.isfinite(steps).all(axis=1)
+
+    def components(self, full: Array) -> Components:
+        alpha = dict(zip(PARAMETERS[self.correlation.name], full[self.basis.size :].tolist()))
+        scale = float(dispersion(total(self.evaluate(full[None])[1], FULL))[0])
+        icc = {name: value for name, value in alpha.items() if name != "decay"}
+        return Components({"dispersion": scale}, alpha, icc)
+
+    def independent(self, coefficients: Array) -> Array:
+        return np.column_stack([coefficients, np.zeros((1, self.correlation.size))])
+
+
+class LinearGee(Model):
+    def __init__(self, basis: Basis, corstr: str, residuals: Residuals, extra_entries: int = 0) -> None:
+        self.basis = basis
+        self.equations = equations = Equations(basis, "gaussian", corstr, residuals, extra_entries)
+        self.description, self.entries, self.work = equations.description, equations.entries, equations.work
+
+    def fit(self) -> Solution:
+        return self.equations.solve(self.equations.independent(self.basis.least_squares[None]), FULL)
+
+    def refit(self, full: Array, left_out: Array) -> Solution:
+        return self.equations.solve(np.tile(full, (len(left_out), 1)), left_out)
+
+    def one_step(self, full: Array) -> tuple[Array, Array]:
+        return self.equations.one_step(full)
+
+    def components(self, full: Array) -> Components:
+        return self.equations.components(full)
+
+
+class NonlinearGee(Glm):
+    def __init__(
+        self, basis: Basis, family: str, rows: RowSums, corstr: str, residuals: Residuals | None, extra_entries: int = 0
+    ) -> None:
+        super().__init__(basis, family, rows)
+        residuals = residuals or PatternResiduals(basis, lambda: self.rows, self.outcome_sums)
+        self.equations = equations = Equations(basis, family, corstr, residuals, extra_entries)
+        self.description, self.entries = equations.description, self.entries + equations.entries
+        self.work = 4 * self.work + equations.work
+
+    def start(self) -> Array:
+        return self.equations.independent(super().solve(super().start(), FULL).parameters)
+
+    def solve(self, start: Array, left_out: Array) -> Solution:
+        return self.equations.solve(start, left_out)
+
+    def touch(self, parameters: Array) -> None:
+        self.equations.evaluate(parameters)
+
+    def one_step(self, full: Array) -> tuple[Array, Array]:
+        return self.equations.one_step(full)
+
+    def components(self, full: Array) -> Components:
+        return self.equations.components(full)

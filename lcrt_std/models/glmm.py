@@ -1,0 +1,134 @@
+"""Logistic and Poisson mixed models, by maximising the Laplace approximation in all parameters together."""
+
+import math
+
+import numpy as np
+
+from lcrt_std.arrays import Array, batches
+from lcrt_std.models.base import FULL, Components, Solution, total
+from lcrt_std.models.basis import Basis
+from lcrt_std.models.glm import NAMES, Glm
+from lcrt_std.models.laplace import Evaluation, cell_laplace, person_laplace
+from lcrt_std.models.optimize import minimize, positive_definite, solve
+from lcrt_std.models.patterns import RowSums
+from lcrt_std.models.persons import PersonHistories
+from lcrt_std.models.random_effects import RandomEffects
+
+HESSIAN_STEP = 1e-5
+FLAT = 1e-7
+QUADRATURE_NODES = 40
+LOGISTIC_VARIANCE = math.pi**2 / 3
+
+
+class Glmm(Glm):
+    def __init__(
+        self,
+        basis: Basis,
+        family: str,
+        rows: RowSums,
+        random: RandomEffects,
+        people: PersonHistories | None,
+        marginal: str,
+    ) -> None:
+        super().__init__(basis, family, rows)
+        self.random, self.people, self.marginal = random, people, marginal
+        self.description = f"{NAMES[family]} mixed model (Laplace) with random {random.describe()}"
+        self.entries += 4 * len(basis.people) * basis.periods + (3 * people.entries if people else 0)
+        each_step = 20 * rows.size + len(basis.people) * basis.periods * (4 if random.is_nested else 30)
+        self.work = 25 * (each_step + (10 * people.entries if people else 0))
+        self.modes: list[Array] | None = None
+        self.curvature: tuple[Array, Array] | None = None
+
+    def evaluate(self, parameters: Array, modes: list[Array] | None = None, informed: bool = False) -> Evaluation:
+        modes = modes or self._last_modes(len(parameters))
+        if self.people:
+            return person_laplace(self.people, self.random, self.family, parameters, modes, informed)
+        return cell_laplace(self.basis, self.random, self.rows, self.outcome_sums, parameters, modes, informed)
+
+    def _last_modes(self, fits: int) -> list[Array] | None:
+        return self.modes and [np.repeat(part, fits, axis=0) for part in self.modes]
+
+    def touch(self, parameters: Array) -> None:
+        self.evaluate(parameters)
+
+    def hessians(self, point: Array, exact: bool) -> Array:
+        """(1, cluster, parameter, parameter). Unless `exact`, the coefficients' block is Fisher's."""
+        centre = self.evaluate(point[None], informed=not exact)
+        self.modes, first = centre.modes, 0 if exact else self.basis.size
+        hessians = np.zeros((self.basis.clusters, len(point), len(point)))
+        nudged = point + HESSIAN_STEP * np.eye(len(point))[first:]
+        for part in batches(len(nudged), self.entries):
+            change = self.evaluate(nudged[part]).gradients - centre.gradients
+            hessians[:, first:][:, part] = change.swapaxes(0, 1) / HESSIAN_STEP
+        if centre.information is not None:
+            hessians[:, :first, :first] = centre.information[0]
+            hessians[:, :first, first:] = hessians[:, first:, :first].mT
+        return (hessians + hessians.mT)[None] / 2
+
+    def start(self) -> Array:
+        coefficients = super().solve(super().start(), FULL).parameters
+        starts = self.random.starts()
+        return np.column_stack([np.repeat(coefficients, len(starts), axis=0), starts])
+
+    def solve(self, start: Array, left_out: Array) -> Solution:
+        if len(start) > len(left_out):
+            tried = [self.solve(one[None], left_out) for one in start]
+            values = [self.evaluate(one.parameters).values.sum() + 1e-3 * ~one.converged[0] for one in tried]
+            return tried[int(np.argmin(values))]
+        size = self.basis.size
+        start = np.column_stack([start[:, :size], self.random.nudged(start[:, size:])])
+        if self.curvature is None or not np.array_equal(self.curvature[0], start[0]):
+            self.curvature = start[0], self.hessians(start[0], exact=False)
+        pinned = np.zeros((len(start), start.shape[1], start.shape[1]))
+        pinned[:, :size, :size] = self.basis.pinned(left_out)
+        modes = self._last_modes(len(start)) or []
+
+        def objective(points: Array, fits: Array) -> tuple[Array, Array, None]:
+            found = self.evaluate(points, [part[fits] for part in modes])
+            usable = np.isfinite(found.values).all(axis=1)
+            for part, new in zip(modes, found.modes):
+                part[fits[usable]] = new[usable]
+            pull = (pinned[fits] @ points[..., None])[..., 0]
+            values = total(np.where(usable[:, None], found.values, 0), left_out[fits]) + (pull * points).sum(axis=1) / 2
+            return np.where(usable, values, np.inf), total(found.gradients, left_out[fits]) + pull, None
+
+        hessians = positive_definite(total(self.curvature[1], left_out) + pinned, FLAT)
+        solution = minimize(objective, start, 1e-9, longest=1.0, hessians=hessians)
+        if len(start) == 1:
+            self.modes = modes
+        return solution
+
+    def one_step(self, full: Array) -> tuple[Array, Array]:
+        everyone = np.arange(self.basis.clusters)
+        hessians = total(self.hessians(full, exact=True), everyone)
+        steps = solve(positive_definite(hessians, 1e-4), total(self.evaluate(full[None]).gradients, everyone))
+        return full - steps, np.linalg.eigvalsh(hessians)[:, 0] < -0.01
+
+    def predict(self, parameters: Array) -> Array:
+        coefficients, t = parameters[:, : self.basis.size], parameters[:, self.basis.size :]
+        arms = []
+        for arm in (0, 1):
+            gamma, variance = self.basis.predictor(coefficients, arm), self.random.row_variance(t, arm)
+            if self.family == "poisson":
+                # Exact, so quadrature has nothing to add.
+                gamma[:, :, 0] += variance / 2
+            elif self.marginal == "closed_form":
+                gamma /= np.sqrt(1 + variance / LOGISTIC_VARIANCE)[..., None]
+            else:
+                arms.append(self._integrated(f"arm{arm}", gamma, np.sqrt(variance)))
+                continue
+            arms.append(self.mean(f"arm{arm}", gamma))
+        return np.stack(arms, axis=2)
+
+    def _integrated(self, view: str, gamma: Array, spread: Array) -> Array:
+        nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
+        # The outer nodes weigh under 1e-10 together, and each would cost a scan its share.
+        nodes, weights = nodes[weights > 1e-10], weights[weights > 1e-10]
+        constant = np.eye(gamma.shape[2])[0]
+        means = [self.mean(f"{view} at {node}", gamma + node * spread[..., None] * constant) for node in nodes]
+        return np.tensordot(weights / weights.sum(), means, 1)
+
+    def components(self, full: Array) -> Components:
+        rate = self.outcome_sums[:, 0].sum() / self.basis.people.sum()
+        residual = LOGISTIC_VARIANCE if self.family == "binomial" else math.log1p(1 / max(rate, 1e-300))
+        return self.random.components(full[self.basis.size :], 1.0, residual)

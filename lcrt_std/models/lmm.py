@@ -1,0 +1,123 @@
+"""Linear mixed models, by the profiled REML or ML criterion of the cell summaries."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lcrt_std.arrays import Array, batches
+from lcrt_std.errors import ModelError
+from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included, total
+from lcrt_std.models.basis import Basis
+from lcrt_std.models.linear import regress
+from lcrt_std.models.optimize import Stencil, minimize, positive_definite, solve
+from lcrt_std.models.persons import PersonHistories, PersonIntercepts, Weighted, independent
+from lcrt_std.models.random_effects import RandomEffects
+
+# Curvature under this is a parameter that the data do not inform, such as the decay of a zero variance.
+FLAT = 1e-4
+
+
+class Lmm(Model):
+    def __init__(
+        self, basis: Basis, random: RandomEffects, persons: PersonIntercepts | PersonHistories | None, reml: bool
+    ) -> None:
+        self.basis, self.random, self.persons, self.reml = basis, random, persons, reml
+        self.description = f"linear mixed model ({'REML' if reml else 'ML'}) with random {random.describe()}"
+        self.base = independent(basis)
+        self.stencil = Stencil(random.size)
+        observations = basis.summary.cells.rows if len(basis.within) else self.base.periods[0]
+        by_cluster = observations.sum(axis=1)
+        self.df = np.append(by_cluster.sum() - by_cluster, by_cluster.sum()) - reml * basis.size
+        for cluster, rows in basis.pins.items():
+            self.df[cluster] += reml * len(rows)
+        self.least_squares = basis.grams[:, -1, -1].sum()
+        if self.df.min() <= 0:
+            raise ModelError("The model has as many columns as there are observations; use fewer terms.")
+        self.one_point = len(basis.people) * (basis.periods + 2 * basis.size) + (persons.entries if persons else 0)
+        self.entries = self.one_point
+        algebra = len(basis.people) * (basis.size + basis.periods * (1 if random.is_nested and not persons else 6)) ** 2
+        self.work = (
+            4 * len(self.stencil.offsets) * (algebra / 4 + 4 * self.one_point + (persons.work if persons else 0))
+        )
+
+    def _pieces(self, t: Array) -> tuple[Array, Weighted, Array]:
+        """Each cluster's cross-products under the full covariance are gram - cross' @ shrunk."""
+        weighted = self.persons.weighted(self.random.covariance(t, of_person=True)[:, 0]) if self.persons else self.base
+        posterior, log_det = self.random.posterior(t, weighted.periods)
+        return log_det + weighted.log_det, weighted, posterior @ weighted.cross
+
+    def _totals(self, t: Array, left_out: Array) -> tuple[Array, Array]:
+        size = self.basis.size + 1
+        log_dets, grams = np.empty(len(t)), np.empty((len(t), size, size))
+        for part in batches(len(t), 16 * self.one_point):
+            log_det, weighted, shrunk = self._pieces(t[part])
+            chosen = np.flatnonzero(left_out[part] != NOBODY)
+            shrunk[chosen, left_out[part][chosen]] = 0
+            explained = weighted.cross.reshape(len(weighted.cross), -1, size).mT @ shrunk.reshape(len(shrunk), -1, size)
+            log_dets[part] = (log_det * included(left_out[part], self.basis.clusters)).sum(axis=1)
+            grams[part] = total(weighted.gram, left_out[part]) - explained
+        return log_dets, self._with_pins(grams, left_out)
+
+    def _with_pins(self, grams: Array, left_out: Array) -> Array:
+        return grams + self.basis.pinned(left_out, shifted=True) if self.basis.pins else grams
+
+    def _criterion(self, log_dets: Array, grams: Array, left_out: Array) -> Array:
+        """Minus the log-likelihood, up to a constant; infinite where rounding has won."""
+        try:
+            roots = np.linalg.cholesky(grams).diagonal(0, 1, 2)
+        except np.linalg.LinAlgError:
+            if len(grams) == 1:
+                return np.array([np.inf])
+            return np.concatenate(
+                [self._criterion(*one) for one in zip(log_dets[:, None], grams[:, None], left_out[:, None])]
+            )
+        fixed = np.log(roots[:, :-1]).sum(axis=1) if self.reml else 0
+        return log_dets / 2 + fixed + self.df[left_out] * np.log(roots[:, -1] / self.least_squares**0.5)
+
+    def _solve(self, start: Array, left_out: Array) -> tuple[Solution, Array]:
+        def objective(t: Array, fits: Array) -> tuple[Array, Array, Array]:
+            points = (t[:, None] + self.stencil.offsets).reshape(-1, self.random.size)
+            repeated = np.repeat(left_out[fits], len(self.stencil.offsets))
+            values = self._criterion(*self._totals(points, repeated), repeated).reshape(len(t), -1)
+            usable = np.isfinite(values).all(axis=1)
+            gradients, hessians = self.stencil.derivatives(np.where(usable[:, None], values, 0))
+            return np.where(usable, values[:, 0], np.inf), gradients, positive_definite(hessians, FLAT)
+
+        solution = minimize(objective, start, 1e-8 + 1e-14 * self.df[NOBODY], longest=1.0)
+        log_dets, grams = self._totals(solution.parameters, left_out)
+        solution.parameters = np.column_stack([regress(grams, self.basis), solution.parameters])
+        return solution, self._criterion(log_dets, grams, left_out)
+
+    def fit(self) -> Solution:
+        starts = self.random.starts()
+        tried, values = self._solve(starts, np.repeat(FULL, len(starts)))
+        best = [int(np.argmin(values + 1e-3 * ~tried.converged))]
+        return Solution(tried.parameters[best], tried.converged[best], tried.iterations[best])
+
+    def refit(self, full: Array, left_out: Array) -> Solution:
+        start = self.random.nudged(full[self.basis.size :])
+        return self._solve(np.tile(start, (len(left_out), 1)), left_out)[0]
+
+    def one_step(self, full: Array) -> tuple[Array, Array]:
+        """Every replicate's criterion at one shared stencil, by subtraction, and the minimum of its parabola."""
+        t, everyone = full[self.basis.size :], np.arange(self.basis.clusters)
+        values, coefficients = [], []
+        for point in t + self.stencil.offsets:
+            log_det, weighted, shrunk = self._pieces(point[None])
+            grams = self._with_pins(total(weighted.gram - weighted.cross.mT @ shrunk, everyone), everyone)
+            values.append(self._criterion(total(log_det, everyone), grams, everyone))
+            coefficients.append(regress(grams, self.basis))
+        gradients, hessians = self.stencil.derivatives(np.nan_to_num(np.stack(values, axis=-1), posinf=0))
+        steps = -solve(positive_definite(hessians, FLAT), gradients)
+        slopes, bends = self.stencil.derivatives(np.stack(coefficients, axis=-1))
+        moved = np.einsum("ipk,ik->ip", slopes + np.einsum("ipkl,il->ipk", bends, steps) / 2, steps)
+        doubtful = (np.linalg.eigvalsh(hessians)[:, 0] < -100 * FLAT) | ~np.isfinite(values).all(axis=0)
+        return np.column_stack([coefficients[0] + moved, t + steps]), doubtful
+
+    def components(self, full: Array) -> Components:
+        t = full[self.basis.size :]
+        gram = self._totals(t[None], FULL)[1][0]
+        residual = float(gram[-1, -1] - gram[-1, :-1] @ (full[: self.basis.size] - self.basis.least_squares))
+        residual /= self.df[NOBODY]
+        found = self.random.components(t, residual, residual)
+        return replace(found, variances=found.variances | {"residual": float(residual)})

@@ -1,0 +1,91 @@
+"""Combinations of model and data that are refused, each with the nearest that works."""
+
+import numpy as np
+
+from lcrt_std.engine.cells import Cells
+from lcrt_std.errors import ModelError
+from lcrt_std.formula.terms import Formula
+from lcrt_std.models.basis import Basis
+from lcrt_std.sources.periods import require_order
+from lcrt_std.spec import Spec
+
+# Each with its nearest structure for rows that are all different people.
+PERSON_CORRELATIONS = {"block": "nested", "proportional_decay": "decay"}
+
+
+def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
+    """What can be refused before reading any data."""
+    correlated = spec.corstr != "independence"
+    of_person = [term for term in formula.random if spec.subject in term.group]
+    if is_custom and (formula.random or correlated or spec.level == "cell"):
+        raise ModelError("model= fits the formula's fixed terms to rows; drop the random terms, corstr= and level=.")
+    if formula.random and correlated:
+        raise ModelError(
+            f"{formula.random[0].text} selects a mixed model and corstr={spec.corstr!r} a GEE; drop one of them."
+        )
+    if spec.corstr in PERSON_CORRELATIONS and (not spec.subject or spec.level == "cell"):
+        raise ModelError(
+            f"corstr={spec.corstr!r} needs subject= and level='individual'. "
+            f"The nearest without them is corstr={PERSON_CORRELATIONS[spec.corstr]!r}."
+        )
+    if of_person and spec.level == "cell":
+        raise ModelError(f"Cell means have no {of_person[0].text}; drop it, or use level='individual'.")
+    if spec.family != "gaussian" and any(term.time for term in of_person):
+        raise ModelError(f"A person's decay needs family='gaussian'. The nearest is (1|{spec.subject}).")
+    needs_squares = {"gaussian": "individual" if spec.corstr == "exchangeable" else spec.level, "poisson": "individual"}
+    if correlated and spec.trials and needs_squares.get(spec.family) == spec.level:
+        raise ModelError(
+            f"corstr={spec.corstr!r} needs the spread of the outcome between people, which rows of sums (trials=) "
+            f"have lost. The nearest is a mixed model: add (1|{spec.cluster}) and drop corstr=."
+        )
+    if not spec.reml and not (formula.random and spec.family == "gaussian"):
+        raise ModelError(f"reml=False applies to a linear mixed model; add (1|{spec.cluster}) or drop it.")
+    if spec.marginal != "closed_form" and not (formula.random and spec.family != "gaussian"):
+        raise ModelError(f"marginal={spec.marginal!r} applies to a binomial or Poisson mixed model; drop it.")
+
+
+def check_estimable(cells: Cells, formula: Formula, spec: Spec) -> None:
+    """Variance components that this trial's layout cannot tell apart."""
+    single = cells.present.sum(axis=1).max() == 1
+    one_row = spec.family == "gaussian" and (spec.level == "cell" or cells.rows.max() == 1)
+    if "decay" in spec.corstr or any(term.time for term in formula.random):
+        require_order(cells.order_known, cells.periods.to_list(), spec.period, "A decaying correlation")
+    if single and spec.corstr not in ("independence", "exchangeable"):
+        raise ModelError(f"corstr={spec.corstr!r} needs several periods; the nearest is 'exchangeable'.")
+    for term in formula.random:
+        if single and term.group != {spec.cluster} or single and term.time:
+            raise ModelError(f"{term.text} needs several periods; the nearest is (1|{spec.cluster}).")
+        if one_row and (single or spec.period in term.group):
+            raise ModelError(
+                f"With one observation in each cell, {term.text} cannot be told from the residual; drop it."
+            )
+
+
+def check_variation(basis: Basis, formula: Formula, spec: Spec) -> None:
+    summary = basis.summary
+    cells = summary.cells
+    within = summary.scatter[:, -1, -1].sum()
+    spread = (
+        within + basis.people @ (summary.means[:, -1] - np.average(summary.means[:, -1], weights=basis.people)) ** 2
+    )
+    rounding = (
+        1e-13 * (spread + basis.people @ summary.means[:, -1] ** 2) + 1e-28 * basis.unit**2 * summary.outcome_centre**2
+    )
+    left = basis.grams[:, -1, -1].sum() if spec.family == "gaussian" else spread
+    if left <= rounding:
+        raise ModelError(
+            f"{formula.response} is constant, or the formula explains it exactly, so no variance or correlation "
+            "can be estimated. The nearest is an independence model."
+        )
+    by_cell = any(spec.period in term.group or term.time for term in formula.random)
+    if (
+        spec.family == "gaussian"
+        and spec.level == "individual"
+        and by_cell
+        and cells.rows.max() > 1
+        and within <= rounding
+    ):
+        raise ModelError(
+            f"{formula.response} is the same for everyone in a cell, so there is no residual variance. "
+            f"The nearest is level='cell' with (1|{spec.cluster})."
+        )
