@@ -1,12 +1,29 @@
 """Imputations in any form, as one stacked table that a single scan covers."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
-from lcrt_std.errors import Notes
-from lcrt_std.sources.table import Need
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.engine.summarize import SHARED
+from lcrt_std.errors import DataError, Notes, OptionError, listing
+from lcrt_std.formula.syntax import column_names
+from lcrt_std.formula.terms import parse_formula
+from lcrt_std.imputation.gather import with_own_names
+from lcrt_std.imputation.imputed import ImputedData
+from lcrt_std.imputation.storage import holds_imputations, load_imputed
+from lcrt_std.sources.backends import Polars
+from lcrt_std.sources.files import Source
+from lcrt_std.sources.locate import position_of
+from lcrt_std.sources.table import Need, open_table
 from lcrt_std.spec import Spec
+
+NUMBER = ".imp"
 
 
 @dataclass(frozen=True)
@@ -24,4 +41,90 @@ class Stack:
 
 
 def as_stack(data: Any, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> Stack:
-    return Stack(data, spec)
+    path = data.path if isinstance(data, Source) else data
+    if isinstance(path, str | PathLike) and holds_imputations(path):
+        if isinstance(data, Source) and (data.derive or data.where or data.query):
+            raise OptionError(
+                f"{path} holds imputations, which derive=, where= and query= cannot change. Give them to impute, "
+                "which keeps the derived columns."
+            )
+        data = load_imputed(path)
+    is_kernel = "miceforest" in sys.modules and isinstance(data, sys.modules["miceforest"].ImputedData)
+    if not (is_kernel or isinstance(data, ImputedData | list | tuple)):
+        return Stack(data, spec)
+    if spec.imputation:
+        raise OptionError("imputation= names a column of a stacked table. These imputations need none; drop it.")
+    number = NUMBER
+    while number in needs:
+        number += "_"
+    numbered = replace(spec, imputation=number)
+    if isinstance(data, ImputedData):
+        _carry_notes(data, spec, needs, notes)
+        return Stack(_stack_filled(data, list(needs), number), numbered, True, data.original)
+    if not is_kernel:
+        return Stack(_stack_tables(data, needs, number, notes), numbered)
+    if not data.iteration_count():
+        raise DataError("The miceforest kernel holds only its random starting values. Run kernel.mice(5) first.")
+    tables = [data.complete_data(dataset=dataset) for dataset in data.datasets]
+    return Stack(_stack_tables(tables, needs, number, notes), numbered, original=data.working_data)
+
+
+def _carry_notes(imputed: ImputedData, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> None:
+    record = imputed._record
+    for text in record.warnings:
+        notes.warn(text)
+    for text in imputed._remarks():
+        notes.remark(text)
+    before = Spec.from_options(record.formula, record.options)
+    known = {*record.variables, *before.roles.values(), spec.subject}
+    strangers = [repr(name) for name in needs if name not in known and name in imputed.original.columns]
+    is_imputed = any(name in imputed._filled for name in column_names(parse_formula(spec.formula).response))
+    if strangers and is_imputed:
+        notes.warn(
+            f"Column(s) {listing(strangers)} were not in the imputation model, so the imputed outcomes do not depend "
+            "on them. Impute with this formula, or name them in auxiliary=."
+        )
+
+
+def _stack_filled(imputed: ImputedData, names: list[str], number: str) -> pl.DataFrame:
+    """Complete rows once, and the others for each imputation, sharing the memory of their observed columns."""
+    for name in names:
+        position_of(name, imputed.original.columns)
+    table = pl.DataFrame([imputed.original[name] for name in names])
+    incomplete = np.zeros(len(table), bool)
+    for name in imputed._filled.keys() & names:
+        incomplete[imputed._filled[name].rows] = True
+    if not incomplete.any():
+        incomplete[0] = True  # An imputation is known only by having a row.
+    rows, part = np.flatnonzero(incomplete), table.filter(incomplete)
+    parts = {SHARED: table.filter(~incomplete)} | {
+        k: imputed._completed(part, rows, k) for k in range(1, imputed.m + 1)
+    }
+    return pl.concat([rows.with_columns(pl.lit(k, pl.Int16).alias(number)) for k, rows in parts.items()], rechunk=False)
+
+
+def _stack_tables(sources: Sequence[Any], needs: Mapping[str, Need], number: str, notes: Notes) -> Any:
+    if len(sources) < 2:
+        raise DataError(f"Pooling needs at least 2 imputed tables, but got {len(sources)}. Pass a single one as is.")
+    if any(isinstance(source, str | PathLike) for source in sources):
+        raise DataError(
+            "A list is taken as imputations of one trial, so it must hold tables. For the parts of one table give "
+            "a glob such as 'part-*.csv'; for imputations in files, a list of lcrt_std.read(path)."
+        )
+    tables = [open_table(source, needs, notes) for source in sources]
+    first = tables[0]
+    for position, table in enumerate(tables, 1):
+        if different := [repr(name) for name in needs if table.kinds[name] != first.kinds[name]]:
+            raise DataError(f"Column(s) {listing(different)} differ in type between tables 1 and {position}.")
+    with first.backend.reading():
+        if {table.backend.name for table in tables} in ({"spark"}, {"ibis"}):
+            stacked = nw.concat([table.frame.with_columns(copy=nw.lit(k)) for k, table in enumerate(tables, 1)])
+            return stacked.rename({alias: name for name, alias in first.aliases.items()} | {"copy": number}).to_native()
+        # DuckDB relations may come from different connections, so they meet in polars.
+        frames = [
+            table.frame.to_native() if isinstance(table.backend, Polars) else table.backend.collect(table.frame).lazy()
+            for table in tables
+        ]
+        named = (with_own_names(table, frame) for table, frame in zip(tables, frames))
+        numbered = [frame.with_columns(pl.lit(k, pl.Int32).alias(number)) for k, frame in enumerate(named, 1)]
+        return pl.concat(numbered, how="vertical_relaxed")

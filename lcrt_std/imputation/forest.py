@@ -1,0 +1,154 @@
+"""The "miceforest" imputer: chained equations, visit by visit, with random forests on top of a mixed model.
+
+A forest alone cannot extrapolate to those who left, and knows nothing of the uncertainty in a cluster's effect,
+so its intervals are too short. Here a linear mixed model, drawn from its posterior, carries both. miceforest
+then imputes the residual by mean matching, which adds the curves, interactions and shape that the line misses.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lcrt_std.arrays import Array, ratio
+from lcrt_std.imputation.conditional import Conditional, nesting_at, nesting_of, normal_noise
+from lcrt_std.imputation.diagnostics import Trace
+from lcrt_std.imputation.gibbs import Sampler
+from lcrt_std.imputation.predictors import Predictors
+from lcrt_std.imputation.variables import Variable
+from lcrt_std.imputation.visits import Visits, group_means
+from lcrt_std.progress import progress
+
+FIRST_STEPS, LATER_STEPS = 40, 10
+FEWEST_DONORS, MOST_DONORS = 30, 50_000
+CANDIDATES = 10
+FOREST = {
+    "num_iterations": 16,
+    "num_leaves": 64,
+    "min_data_in_leaf": 10,
+    "max_bin": 63,
+    # A seed must give the same trees on any number of cores.
+    "num_threads": 1,
+    "force_col_wise": True,
+    "deterministic": True,
+}
+
+
+@dataclass
+class _Task:
+    """One variable's model: at the `rows` of one period if it is measured repeatedly in a cohort."""
+
+    model: Conditional
+    rows: Array | None
+    steps: int = FIRST_STEPS
+
+
+def imputations(
+    predictors: Predictors, count: int, iterations: int, rng: np.random.Generator, trace: Trace
+) -> Iterator[None]:
+    """Pauses `count` times, each with a new imputation in the variables."""
+    visits = predictors.visits
+    incomplete = [variable for variable in predictors.variables if variable.incomplete]
+    tasks = [_tasks(variable, visits) for variable in incomplete]
+    returns = [_has_returns(variable, visits) for variable in incomplete]
+    if len(incomplete) == 1 and not returns[0]:
+        iterations = 1  # One pass in order of time draws from the joint distribution.
+    fixed = predictors.of(incomplete[0]) if len(incomplete) == 1 else None
+    with progress("Imputing", count * iterations * sum(map(len, tasks))) as advance:
+        for chain in range(1, count + 1):
+            for variable in incomplete:
+                variable.start(rng)
+            for sweep in range(1, iterations + 1):
+                for variable, own, look_ahead in zip(incomplete, tasks, returns):
+                    columns = predictors.of(variable) if fixed is None else fixed
+                    for task in own:
+                        _update(task, columns, visits, look_ahead and sweep > 1, rng)
+                        advance(1)
+                    trace.record(variable, chain, sweep, {})
+            yield
+
+
+def _tasks(variable: Variable, visits: Visits) -> list[_Task]:
+    whole = _Task(Conditional(variable, nesting_of(variable, visits, person_effect=False)), None)
+    if visits.person is None or variable.level != "row":
+        return [whole]
+    by_period = [np.flatnonzero(visits.period == period) for period in np.unique(visits.period[variable.missing])]
+    if any(variable.missing[rows].all() for rows in by_period):
+        return [whole]
+    return [_Task(Conditional(variable, nesting_at(rows, visits), rows), rows) for rows in by_period]
+
+
+def _has_returns(variable: Variable, visits: Visits) -> bool:
+    """Whether anyone has an observed value after a missing one."""
+    if visits.person is None or variable.level != "row":
+        return False
+    return bool((variable.missing[:-1] & ~variable.missing[1:] & (np.diff(visits.person) == 0)).any())
+
+
+def _update(task: _Task, columns: Array, visits: Visits, look_ahead: bool, rng: np.random.Generator) -> None:
+    model, rows = task.model, task.rows
+    design = [visits.arm, visits.period] if model.variable.level == "row" else []
+    if rows is not None and visits.person is not None:
+        history = _other_visits(model.variable, visits, visits.person, rows, look_ahead)
+        columns, design = np.column_stack([columns[rows], *history]), [visits.arm[rows]]
+    model.set_predictors(columns)
+    model.advance(task.steps, rng)
+    task.steps = LATER_STEPS
+    model.impute(lambda sampler: _forest_noise(sampler, columns, design, rng), rng)
+
+
+def _other_visits(variable: Variable, visits: Visits, person: Array, rows: Array, look_ahead: bool) -> Iterator[Array]:
+    """What the person and the cluster showed at other times, for the `rows` of one period."""
+    now = visits.period[rows[0]]
+    other = visits.period != now if look_ahead else visits.period < now
+    if not other.any():
+        return
+
+    def mean_elsewhere(values: Array, units: Array) -> Array:
+        return ratio(np.bincount(units, values * other), np.bincount(units, other))[units[rows]]
+
+    for column in variable.columns():
+        cell_means = group_means(column, visits.cell)[visits.cell]
+        own = column - cell_means
+        # Rows are sorted by person and period, so the last and next visits are the neighbours.
+        for offset in (-1, 1) if look_ahead else (-1,):
+            near = (rows + offset).clip(0, len(person) - 1)
+            yield own[near] * ((person[near] == person[rows]) & (near != rows))
+        yield mean_elsewhere(own, person)
+        yield mean_elsewhere(cell_means - group_means(column, visits.group)[visits.group], visits.cluster)
+
+
+def _forest_noise(sampler: Sampler, columns: Array, design: list[Array], rng: np.random.Generator) -> Array:
+    """Residuals for the wanted units, each that of a donor whom the forest finds alike."""
+    import pandas as pd
+    from miceforest import ImputationKernel
+
+    if len(sampler.observed) < FEWEST_DONORS:
+        return normal_noise(sampler, rng)
+    # Residuals from the best estimates: from the drawn ones, the forest would learn to undo the draw.
+    fitted, wanted_fitted = sampler.expected()
+    residuals = sampler.response - fitted
+    residuals *= sampler.sd["residual"] / (np.sqrt(np.mean(residuals**2)) or 1.0)
+    donors = np.arange(len(residuals))
+    if len(donors) > MOST_DONORS:
+        donors = np.sort(rng.choice(donors, MOST_DONORS, replace=False))
+        # Otherwise the sample's chance mean in each arm would pass into every imputed value.
+        arm = design[0][sampler.observed[donors]].astype(np.int64) if design else np.zeros(len(donors), np.int64)
+        residuals[donors] -= group_means(residuals[donors], arm)[arm]
+    units = np.concatenate([sampler.observed[donors], sampler.wanted])
+    # The random column breaks ties, which would give everyone in a leaf the same few donors.
+    features = [np.concatenate([fitted[donors], wanted_fitted]), rng.random(len(units))]
+    features += [column[units] for column in (*design, *columns.T)]
+    target = np.concatenate([residuals[donors], np.full(len(sampler.wanted), np.nan)])
+    frame = pd.DataFrame(np.column_stack([target, *features]), columns=[f"v{k}" for k in range(len(features) + 1)])
+    kernel = ImputationKernel(
+        frame,
+        variable_schema=["v0"],
+        mean_match_candidates=CANDIDATES,
+        initialize_empty=True,
+        save_all_iterations_data=False,
+        copy_data=False,
+        random_state=int(rng.integers(2**31 - 1)),
+    )
+    kernel.mice(1, **FOREST)
+    return kernel["v0", 1, 0].to_numpy(float)

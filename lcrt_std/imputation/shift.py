@@ -1,0 +1,42 @@
+"""Shifting imputed outcomes so that they stay values of their kind."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lcrt_std.arrays import Array
+from lcrt_std.errors import OptionError
+
+LARGEST_LOG_RATIO = 20
+
+
+def shifted(values: pl.Series, kind: str, labels: list[Any], deltas: Array, cells: Array, chances: Array) -> pl.Series:
+    """`chances` is (imputation, row), uniform; `deltas` and `cells` have an entry for each row."""
+    if kind == "binary":
+        spelled = pl.Series(values.name, labels).cast(values.dtype)
+        events = (values == spelled.slice(1)).to_numpy().reshape(chances.shape)
+        return spelled.gather(_tilted(events, deltas, cells, chances).ravel().astype(np.int64))
+    numbers = values.cast(pl.Float64).to_numpy().reshape(chances.shape)
+    if kind != "count":
+        return pl.Series(values.name, (numbers + deltas).ravel())
+    if deltas.max() > LARGEST_LOG_RATIO:
+        raise OptionError(f"A count's shift is a log rate ratio, and {deltas.max():g} is too large; try 0.5.")
+    scaled = numbers * np.exp(deltas)
+    if not np.array_equal(numbers, numbers.round()):
+        return pl.Series(values.name, scaled.ravel())
+    # Rounding up with the chance of the remainder keeps the mean.
+    counts = pl.Series(values.name, np.floor(scaled + chances).ravel())
+    return counts.cast(pl.Int64) if values.dtype.is_integer() else counts
+
+
+def _tilted(events: Array, deltas: Array, cells: Array, chances: Array) -> Array:
+    """Switch values at random, until the odds of an imputed event in each period and arm move by exp(delta)."""
+    from scipy.special import expit, logit
+
+    # Half an event keeps the odds finite where every imputation agrees.
+    share = ((np.bincount(cells, events.sum(axis=0)) + 0.5) / (np.bincount(cells) * len(events) + 1))[cells]
+    target = expit(logit(share) + deltas)
+    raised = (deltas > 0) & (chances < (target - share) / (1 - share))
+    lowered = (deltas < 0) & (chances < (share - target) / share)
+    return (events | raised) & ~lowered

@@ -1,0 +1,150 @@
+"""The columns of the imputation model, each held once for every unit it belongs to."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from lcrt_std.arrays import Array
+from lcrt_std.errors import DataError, Notes, label
+from lcrt_std.imputation.visits import Level, Visits, is_constant, known_rows, taken
+
+# "continuous" may take any value; "ordered" and "count" only values that were observed.
+Kind = Literal["continuous", "ordered", "count", "binary", "categorical"]
+MOST_DUMMIES = 50
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A latent normal scale. Value k of `support` stands for the interval between `cuts` k - 1 and k."""
+
+    support: Array
+    centres: Array
+    cuts: Array
+    tied: Array
+
+    @classmethod
+    def of(cls, observed: Array, by_rank: bool) -> "Scale":
+        from scipy.special import ndtri
+
+        support, counts = np.unique(observed, return_counts=True)
+        centre, spread = observed.mean(), observed.std() or 1.0
+        # Skewed values follow no linear normal model, but their normal scores may.
+        if by_rank or abs((((observed - centre) / spread) ** 3).mean()) > 1:
+            below = np.cumsum(counts) / len(observed)
+            return cls(support, ndtri(below - counts / 2 / len(observed)), ndtri(below[:-1]), counts > 1)
+        centres = (support - centre) / spread
+        return cls(support, centres, (centres[1:] + centres[:-1]) / 2, counts > 1)
+
+
+@dataclass
+class Variable:
+    """`values` has one entry for each unit: a number, or a position in `labels`. Imputation overwrites `missing`.
+
+    `scores` are the same values on the scale where they are modelled.
+    """
+
+    name: str
+    kind: Kind
+    level: Level
+    units: Array | None
+    values: Array
+    scores: Array
+    missing: Array
+    labels: pl.Series | None
+    dtype: pl.DataType
+    scale: Scale | None = None
+
+    @property
+    def incomplete(self) -> bool:
+        return bool(self.missing.any())
+
+    def by_row(self, values: Array) -> Array:
+        return values if self.units is None else values[self.units]
+
+    def decoded(self, values: Array) -> pl.Series:
+        if self.labels is not None:
+            return self.labels.gather(values.astype(np.int64))
+        return pl.Series(self.name, values).cast(self.dtype)
+
+    def columns(self) -> list[Array]:
+        """The variable as predictors, by unit."""
+        return dummies(self.values.astype(np.int64))[1:] if self.kind == "categorical" else [self.scores]
+
+    def fill(self, units: Array, values: Array, scores: Array) -> None:
+        self.values[units], self.scores[units] = values, scores
+
+    def start(self, rng: np.random.Generator) -> None:
+        """Fill with observed values taken at random."""
+        donors = rng.choice(np.flatnonzero(~self.missing), int(self.missing.sum()))
+        self.fill(self.missing, self.values[donors], self.scores[donors])
+
+
+def dummies(codes: Array) -> list[Array]:
+    """Indicators of the commonest levels, commonest first. The rest share the absence of any."""
+    counts = np.bincount(codes)
+    common = np.argsort(-counts, kind="stable")[:MOST_DUMMIES]
+    return [codes == level for level in common if counts[level]]
+
+
+def covariate(column: pl.Series, visits: Visits, is_factor: bool, notes: Notes) -> Variable:
+    """`column` is in the order of `visits`. Its level is the widest unit within which it never changes."""
+    _check(column)
+    levels: list[Level] = ["cluster", "person", "cell"]
+    level = next((lv for lv in levels if (u := visits.units(lv)) is not None and is_constant(column, u)), None)
+    if level is None and visits.person is not None:
+        # Recorded once a person, and always in the same period: a baseline value.
+        recorded = visits.period[column.is_not_null().to_numpy()]
+        level = "person" if recorded.min() == recorded.max() else None
+    units = visits.units(level or "row")
+    if units is not None:
+        column = taken(column, known_rows(column.is_not_null().to_numpy(), units, int(units.max()) + 1))
+    if column.dtype.is_numeric() and not is_factor and column.drop_nulls().n_unique() > 2:
+        return _numeric(column, "ordered", level or "row", units)
+    labels = column.drop_nulls().unique().sort()
+    if len(labels) > MOST_DUMMIES:
+        notes.warn(
+            f"Column {column.name!r} has {len(labels):,} levels; the imputation model tells apart only the "
+            f"{MOST_DUMMIES} commonest."
+        )
+    codes = column.rank("dense").cast(pl.Float64).to_numpy() - 1
+    return _coded(codes, labels, level or "row", units)
+
+
+def outcome(
+    column: pl.Series, kind: Kind, events: tuple[object, ...] = (), others: tuple[object, ...] = ()
+) -> Variable:
+    """A binary outcome takes the spellings of 1 as `events` and those of 0 as `others`."""
+    _check(column)
+    if kind != "binary":
+        return _numeric(column, kind, "row", None)
+    labels = pl.Series(column.name, [(others or events)[0], (events or others)[0]]).cast(column.dtype)
+    codes = column.is_in(pl.Series(events).cast(column.dtype).implode()).cast(pl.Float64).to_numpy(writable=True)
+    return _coded(codes, labels, "row", None)
+
+
+def _check(column: pl.Series) -> None:
+    if column.null_count() == len(column):
+        raise DataError(f"Column {column.name!r} has no observed value to impute from; leave it out.")
+    if column.dtype.is_float() and column.is_infinite().any():
+        value = label(column.filter(column.is_infinite())[0])
+        raise DataError(f"Column {column.name!r} holds {value}. Correct it or set it to missing.")
+
+
+def _coded(codes: Array, labels: pl.Series, level: Level, units: Array | None) -> Variable:
+    kind: Kind = "binary" if len(labels) <= 2 else "categorical"
+    return Variable(labels.name, kind, level, units, codes, codes.copy(), np.isnan(codes), labels, labels.dtype)
+
+
+def _numeric(column: pl.Series, kind: Kind, level: Level, units: Array | None) -> Variable:
+    values = column.cast(pl.Float64).to_numpy().copy()
+    missing = np.isnan(values)
+    observed = values[~missing]
+    scores = (values - observed.mean()) / (observed.std() or 1.0)
+    scale = None
+    if kind != "continuous" and missing.any():
+        scale = Scale.of(observed, by_rank=kind == "count")
+        scores[~missing] = scale.centres[np.unique(observed, return_inverse=True)[1]]
+    dtype = pl.Float64() if kind == "continuous" else column.dtype
+    return Variable(column.name, kind, level, units, values, scores, missing, None, dtype, scale)
