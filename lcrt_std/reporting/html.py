@@ -183,7 +183,9 @@ def _diagnostics(found: Findings) -> list[str]:
     if (components := diagnostics.component_table(found))[1]:
         parts += [element("h3", "Variances and correlations"), markup.table(components, "In the working model")]
         if found.working_model.icc:
-            parts.append(element("p", "ICC: intraclass correlation, given the model's covariates.", "aside"))
+            latent = found.spec.family != "gaussian" and bool(parse_formula(found.spec.formula).random)
+            meaning = f"ICC: intraclass correlation, given the model's covariates{', on the link scale' * latent}."
+            parts.append(element("p", meaning, "aside"))
     return [*parts, *_influence(found), *_attendance(found), *_imputation(found)]
 
 
@@ -203,7 +205,9 @@ def _attendance(found: Findings) -> list[str]:
     if cohort is None or table is None:
         return []
     if cohort.complete == cohort.people:
-        return [element("h3", "Attendance"), element("p", f"All {cohort.people:,} people have complete follow-up.")]
+        # Completed copies without their original cannot show who really attended.
+        doubt = " in the data as supplied, which may include imputed visits" * bool(found.imputations)
+        return [element("h3", "Attendance"), element("p", f"All {cohort.people:,} people have every visit{doubt}.")]
     alternative = f"Share observed by period and arm. {cohort.complete:,} of {cohort.people:,} people are complete."
     caption = "Loss to follow-up can bias the estimates, above all if it differs between the arms."
     return [
@@ -231,10 +235,10 @@ def _working_model(found: Findings) -> list[str]:
     table = diagnostics.coefficient_table(found)
     if not table[1]:
         return [markup.facts(shown)]
-    link = methods.LINKS[found.spec.family]
+    link = "" if methods.is_users_model(found) else f" on the scale of its {methods.LINKS[found.spec.family]} link"
+    averaged = ", averaged over the imputations," * bool(found.imputations)
     introduction = (
-        f"The model only supplies predictions. Its coefficients, on the scale of its {link} "
-        f"link{' and averaged over the imputations' * bool(found.imputations)}, are given for checking; they are not "
+        f"The model only supplies predictions. Its coefficients{link}{averaged} are given for checking; they are not "
         "the trial's result."
     )
     return [markup.facts(shown), element("p", introduction), markup.table(table, "Coefficients", labels=1)]

@@ -6,6 +6,7 @@ from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.diagnostics import fits_named
 
+FAMILIES = {"gaussian": "Gaussian", "binomial": "binomial", "poisson": "Poisson"}
 LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 CORRELATIONS = {
     "independence": "treated all observations as independent",
@@ -128,27 +129,42 @@ def _estimands(found: Findings, formula: Formula) -> list[str]:
     ]
 
 
+def is_users_model(found: Findings) -> bool:
+    """Whether `model=` was given. Its link and its assumptions are then unknown to us."""
+    return found.working_model.description.endswith("refitted on rows")
+
+
 def _working_model(found: Findings, formula: Formula) -> list[str]:
     spec, model = found.spec, found.working_model
-    unit = "cluster-period means" if spec.level == "cell" else "individual observations"
+    supplied = ", supplied by the analyst," * is_users_model(found)
     sentences = [
-        f"The working model was: {model.description}, with the formula {' '.join(spec.formula.split())}.",
-        f"It had the {spec.family} family and {LINKS[spec.family]} link, and was fitted to {unit}"
-        f"{' from all periods' if len(found.design.periods) > 1 else ''}.",
+        f"The working model{supplied} was: {model.description}. Its formula was {' '.join(spec.formula.split())}."
     ]
-    if not formula.random:
-        sentences.append(f"Its working correlation {CORRELATIONS[spec.corstr]}.")
-    elif spec.family == "gaussian":
-        sentences.append(f"Variances were estimated by {'restricted ' * spec.reml}maximum likelihood.")
-    else:
-        closed = "Hedeker's approximation" if spec.family == "binomial" else "the exact log-normal mean"
-        sentences.append(
-            "Its likelihood was maximized under the Laplace approximation, and predictions were averaged over the "
-            f"random effects by {closed if spec.marginal == 'closed_form' else 'Gauss-Hermite quadrature'}."
-        )
+    if not supplied:
+        sentences += _fitting(found, formula)
     if model.aliased:
         sentences.append(f"Columns that earlier ones determine were dropped: {listing(model.aliased)}.")
     return sentences
+
+
+def _fitting(found: Findings, formula: Formula) -> list[str]:
+    spec = found.spec
+    unit = "cluster-period means" if spec.level == "cell" else "individual observations"
+    fitted = (
+        f"It had the {FAMILIES[spec.family]} family and {LINKS[spec.family]} link, and was fitted to {unit}"
+        f"{' from all periods' if len(found.design.periods) > 1 else ''}{', without the weights' * bool(spec.weights)}."
+    )
+    if not formula.random:
+        return [fitted, f"Its working correlation {CORRELATIONS[spec.corstr]}."]
+    if spec.family == "gaussian":
+        return [fitted, f"Variances were estimated by {'restricted ' * spec.reml}maximum likelihood."]
+    # A Poisson model's mean has an exact form, which is used whatever `marginal` is.
+    logistic = "Hedeker's approximation" if spec.marginal == "closed_form" else "Gauss-Hermite quadrature"
+    return [
+        fitted,
+        "Its likelihood was maximized under the Laplace approximation, and predictions were averaged over the "
+        f"random effects by {logistic if spec.family == 'binomial' else 'the exact log-normal mean'}.",
+    ]
 
 
 def _inference(found: Findings) -> list[str]:
