@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, cast
 
 from lcrt_std import assemble
+from lcrt_std.analysis import follow_up
 from lcrt_std.api import pass_on
 from lcrt_std.cli import options
 from lcrt_std.cli.fit_command import FIT_OPTIONS, add_analysis
@@ -17,6 +18,7 @@ from lcrt_std.formula.terms import parse_formula
 from lcrt_std.imputation.stack import as_stack
 from lcrt_std.inference.design import check_identified
 from lcrt_std.inference.standardize import Standardizer
+from lcrt_std.models.support import check_supported
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.summary import facts_text, printable
 from lcrt_std.sources.table import open_table
@@ -58,13 +60,17 @@ def report(data: Any, spec: Spec, as_json: bool) -> None:
 
 def _validate(data: Any, spec: Spec, notes: Notes) -> Design:
     formula = parse_formula(spec.formula)
+    check_supported(formula, spec, False)
     stack = as_stack(data, spec, column_needs(formula, spec), notes)
     spec = stack.spec
     table = open_table(stack.data, column_needs(formula, spec), notes)
     copies = imputation_numbers(table, spec.imputation, stack.shared) if spec.imputation else [None]
+    attendance = None
     for summary in summarize(table, formula, spec, notes, copies):
         standardizer = Standardizer(summary, spec.v_cate)
         check_identified(summary.cells, standardizer.eligible, spec, notes)
+        if spec.subject and attendance is None:
+            attendance = follow_up(stack, table, copies[0], formula, summary.cells, notes)
         # Refuses a ratio of means that are out of range.
         assemble.estimates_of(summary.cells, standardizer, standardizer.unadjusted.means, {}, spec)
-    return assemble.design_of(summary, standardizer.eligible[-1], None, spec, notes)
+    return assemble.design_of(summary, standardizer.eligible[-1], attendance, spec, notes)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 import lcrt_std
@@ -16,6 +17,7 @@ from lcrt_std.cli.options import COLUMNS
 from lcrt_std.cli.streams import write_stdout
 from lcrt_std.errors import OptionError, OutputError
 from lcrt_std.formula.terms import parse_formula
+from lcrt_std.models.support import check_supported
 from lcrt_std.reporting import database, tables, wording
 from lcrt_std.reporting.summary import table_text
 from lcrt_std.result import Result
@@ -66,7 +68,7 @@ class Job:
     def check_options(self) -> Spec:
         """Refuse, before any data is read, whatever would otherwise fail after the fit."""
         spec = Spec.from_options(self.formula, self.options)
-        parse_formula(self.formula)
+        check_supported(parse_formula(self.formula), spec, False)
         require_choice("format", self.outputs.format or "text", FORMATS)
         tables.check_content(self.outputs.show, self.outputs.exponentiate, spec)
         if self.estimand is not None:
@@ -162,8 +164,6 @@ def _form_of(path: str) -> str:
 
 
 def _check_contrast(rows: Any, spec: Spec) -> None:
-    import numpy as np
-
     try:
         matrix = np.atleast_2d(np.array(rows, float))
     except (TypeError, ValueError):

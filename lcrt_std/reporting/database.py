@@ -52,7 +52,7 @@ def _create(table: pl.DataFrame, file: Path, shown: str, name: str | None, overw
     with _connected(file, shown) as connection:
         connection.begin()
         _require_free(connection, shown, name, overwrite)
-        catalog = quoted(connection.execute("SELECT current_database()").fetchone()[0])
+        catalog = quoted(connection.execute("SELECT current_database()").fetchall()[0][0])
         schema, bare = map(quoted, _split(name))
         connection.register("lcrt_incoming", table.to_arrow())
         connection.execute(f"CREATE SCHEMA IF NOT EXISTS {catalog}.{schema}")

@@ -1,0 +1,128 @@
+"""`.lcrt` on polars frames and expressions. The methods only delegate."""
+
+from collections.abc import Sequence
+from typing import Any, Generic, TypeVar
+
+import polars as pl
+
+from lcrt_std import api
+from lcrt_std.engine.weights import Column
+from lcrt_std.errors import DataError, OptionError
+from lcrt_std.plugins import expressions, stages
+from lcrt_std.spec import Spec
+
+Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
+Names = str | Sequence[str] | None
+
+
+class FrameNamespace(Generic[Frame]):
+    """`cells` and `weights` return the kind of frame they were called on, so a lazy one stays lazy."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame: Frame = frame
+
+    def cells(
+        self,
+        outcome: str,
+        *,
+        cluster: str = "cluster",
+        period: str | None = "period",
+        treatment: str = "trt",
+        implementation: str | int | None = None,
+        trials: str | None = None,
+        by: Names = None,
+    ) -> Frame:
+        """One row a cell: its keys and treatment, then implementation, people, mean and dropped_rows.
+
+        A row with a null or NaN outcome counts in dropped_rows alone. The options are those of `lcrt_std.fit`.
+        """
+        spec = Spec("", cluster, period, treatment, implementation=implementation, trials=trials)
+        return self._like(stages.cells(self._frame.lazy(), outcome, spec, stages.listed(by, "by")))
+
+    def weights(
+        self,
+        outcome: str | None = None,
+        *,
+        cluster: str = "cluster",
+        period: str | None = "period",
+        treatment: str = "trt",
+        implementation: str | int | None = None,
+        trials: str | None = None,
+        v_cate: str = "cell",
+        by: Names = None,
+    ) -> Frame:
+        """Cells with `eligible` and a column of weights for each estimand.
+
+        Call it on the output of `cells`, or on rows with their `outcome` ("y" by default).
+        """
+        spec = Spec("", cluster, period, treatment, implementation=implementation, trials=trials, v_cate=v_cate)
+        table, groups = self._frame.lazy(), stages.listed(by, "by")
+        available = table.collect_schema().names()
+        if outcome is not None or not {"people", "mean"} <= set(available):
+            if outcome is None and "y" not in available:
+                raise DataError("Weights count the rows that have an outcome. Name it, as in .lcrt.weights('score').")
+            table = stages.cells(table, outcome or "y", spec, groups)
+            spec = Spec("", cluster, period, treatment, v_cate=v_cate)
+        elif trials is not None or not isinstance(implementation, str | None):
+            raise OptionError("This table holds cells already. Pass trials= or implementation= to .lcrt.cells().")
+        return self._like(stages.weights(table, spec, groups))
+
+    def fit(
+        self,
+        formula: str | Sequence[str],
+        *,
+        by: Names = None,
+        outcomes: Names = None,
+        exponentiate: bool = False,
+        **options: Any,
+    ) -> Any:
+        """`lcrt_std.fit` on this frame, which returns a `Result`.
+
+        With `by`, `outcomes` (which replace the formula's left side) or a list of formulas, it returns one
+        DataFrame of every analysis's `tidy(exponentiate)`. One that fails has its reason in the column `error`.
+        """
+        if isinstance(formula, str) and by is None and outcomes is None:
+            if exponentiate:
+                raise OptionError("For one analysis, exponentiate in its table: result.tidy(exponentiate=True).")
+            return api.fit(self._frame, formula, **options)
+        from lcrt_std.plugins.many import fit_many
+
+        lists = stages.listed(formula, "formula"), stages.listed(by, "by"), stages.listed(outcomes, "outcomes")
+        return fit_many(self._frame, *lists, exponentiate, options)
+
+    def impute(self, formula: str, **options: Any) -> Any:
+        """`lcrt_std.impute` on this frame."""
+        from lcrt_std.imputation.api import impute
+
+        return impute(self._frame, formula, **options)
+
+    def _like(self, query: pl.LazyFrame) -> Frame:
+        return query.collect() if isinstance(self._frame, pl.DataFrame) else query
+
+
+class ExprNamespace:
+    """The functions of `lcrt_std.plugins.expressions`, which documents their options."""
+
+    def __init__(self, column: pl.Expr) -> None:
+        self._column = column
+
+    def weight(self, estimand: str, **options: Any) -> pl.Expr:
+        """On the treatment: each row's weight in `estimand`."""
+        return expressions.weight(estimand, treatment=self._column, **options)
+
+    def eligible(self, **options: Any) -> pl.Expr:
+        """On the treatment: whether a row counts, in a period with both arms."""
+        return expressions.eligible(treatment=self._column, **options)
+
+    def implementation_flag(self, periods: int, **options: Any) -> pl.Expr:
+        """On the treatment: true in the first `periods` periods from a switch."""
+        return expressions.implementation_flag(periods, treatment=self._column, **options)
+
+    def treatment(self, period: Column = "period") -> pl.Expr:
+        """On the date of adoption: 1 from then on."""
+        return expressions.treatment_from(self._column, period)
+
+
+pl.api.register_dataframe_namespace("lcrt")(FrameNamespace)
+pl.api.register_lazyframe_namespace("lcrt")(FrameNamespace)
+pl.api.register_expr_namespace("lcrt")(ExprNamespace)

@@ -1,0 +1,62 @@
+"""What the package does, and does not do, to a user's connection."""
+
+import duckdb
+import pytest
+from support import BASE, assert_agree, numbers, trial
+
+import lcrt_std
+
+QUERY = "FROM lcrt_unadjusted('study.visits', 'cluster', 'period', 'trt', 'y')"
+
+
+@pytest.fixture
+def database(tmp_path):
+    path = tmp_path / "trial.duckdb"
+    with duckdb.connect(path) as connection:
+        connection.register("incoming", trial(cohort=True).to_arrow())
+        connection.execute("CREATE SCHEMA study; CREATE TABLE study.visits AS FROM incoming")
+    return path
+
+
+def state(connection):
+    return [
+        connection.execute(query).fetchall()
+        for query in (
+            "SELECT table_catalog, table_name FROM information_schema.tables ORDER BY ALL",
+            "SELECT name, value FROM duckdb_settings() ORDER BY ALL",
+            "SELECT function_name FROM duckdb_functions() WHERE NOT internal ORDER BY ALL",
+            "FROM duckdb_variables()",
+        )
+    ]
+
+
+@pytest.mark.parametrize("read_only", [True, False])
+def test_register_leaves_the_file_as_it_was(database, read_only):
+    before = database.read_bytes()
+    with duckdb.connect(database, read_only=read_only) as connection:
+        lcrt_std.register(connection)
+        lcrt_std.register(connection)
+        found = connection.sql(QUERY).pl().select("estimate", "se").to_numpy()
+    assert_agree(found, numbers(lcrt_std.fit(trial(cohort=True), "y ~ trt"), "unadjusted"))
+    assert database.read_bytes() == before
+
+
+def test_register_needs_an_open_connection():
+    closed = duckdb.connect()
+    closed.close()
+    for wrong in ("trial.duckdb", closed, duckdb.connect().sql("SELECT 1")):
+        with pytest.raises(lcrt_std.OptionError, match="connection"):
+            lcrt_std.register(wrong)
+
+
+@pytest.mark.parametrize("read_only", [True, False])
+def test_fit_leaves_nothing_on_the_connection(database, read_only):
+    with duckdb.connect(database, read_only=read_only) as connection:
+        before = state(connection)
+        visits = connection.sql("FROM study.visits")
+        lcrt_std.fit(visits, f"{BASE} + cell_mean(x2) + grade", implementation=1)
+        lcrt_std.fit(visits, "I(y > 0) ~ factor(period) + trt + x2", family="binomial")
+        lcrt_std.fit(visits, f"{BASE} + (1|cluster) + (1|cluster:subject)", subject="subject")
+        with pytest.raises(lcrt_std.DataError):
+            lcrt_std.fit(visits, "y ~ x2", treatment="x1")
+        assert state(connection) == before
