@@ -74,7 +74,7 @@ def pick(options, *names):
 def arm_means(weights, estimand):
     """mu(0) and mu(1) from a table of weights, the plain way."""
     w, kept = pl.col(estimand), weights.filter("eligible")
-    arms = [((w * pl.col("mean")).filter(TRT == a).sum() / w.filter(TRT == a).sum()).alias(str(a)) for a in (0, 1)]
+    arms = [((w * pl.col("mean")).filter(a == TRT).sum() / w.filter(a == TRT).sum()).alias(str(a)) for a in (0, 1)]
     by_period = kept.group_by("period").agg(w.sum(), *arms)
     return [np.average(by_period[arm], weights=by_period[estimand]) for arm in "01"]
 

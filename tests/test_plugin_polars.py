@@ -125,7 +125,7 @@ def test_impute_delegates():
 def test_a_failed_group_does_not_lose_the_others(lazy):
     broken = trial().with_columns(study=pl.lit(None, pl.String), trt=pl.lit(0, trial()["trt"].dtype))
     frame = pl.concat([broken, two_trials()]).with_columns(pl.col("study").cast(pl.Categorical))
-    frame = frame.with_columns(y=pl.when(ROW != len(frame) - 1).then(Y))
+    frame = frame.with_columns(y=pl.when(len(frame) - 1 != ROW).then(Y))
     with pytest.warns(lcrt_std.LcrtWarning) as caught:
         found = (frame.lazy() if lazy else frame).lcrt.fit(BASE, by="study")
     assert [str(one.message)[:22] for one in caught] == ["1 of 3 analyses failed", "1 of 3 analyses gave w"]

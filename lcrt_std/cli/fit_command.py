@@ -26,6 +26,7 @@ def add_to(commands: Any) -> None:
     imputing = parser.add_argument_group("missing values")
     imputing.add_argument("--impute", type=int, metavar="M", help="impute M times, and pool the results")
     options.add_imputing(imputing)
+    imputing.add_argument("--iterations", type=int, metavar="N", help="sweeps over the incomplete variables")
 
     output = parser.add_argument_group("output")
     add = output.add_argument
@@ -80,7 +81,7 @@ def _numbers(text: str) -> list[list[float]]:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    imputing = options.given(arguments, options.IMPUTING)
+    imputing = options.given(arguments, (*options.IMPUTING, "iterations"))
     if imputing and "impute" not in arguments:
         raise OptionError(f"--{next(iter(imputing))} only applies with --impute M, such as --impute 20.")
     outputs = Outputs(

@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-import lcrt_std
+from lcrt_std.api import fit
 from lcrt_std.atomic import atomic_path, check_writable
-from lcrt_std.cli.options import COLUMNS
 from lcrt_std.cli.streams import write_stdout
 from lcrt_std.errors import OptionError, OutputError
 from lcrt_std.formula.terms import parse_formula
@@ -26,7 +25,6 @@ from lcrt_std.spec import ESTIMANDS, Spec, require_choice
 
 FORMATS = ("text", "json", "csv")
 SUFFIXES = {".txt": "text", ".json": "saved", ".csv": "csv", ".parquet": "parquet"}
-IMPUTE_SHARES = (*COLUMNS, "trials", "weights", "implementation")
 
 
 @dataclass(frozen=True)
@@ -55,9 +53,10 @@ class Job:
         self.check_outputs()
         data: Any = self.source
         if self.imputing is not None:
-            shared = {name: value for name, value in self.options.items() if name in IMPUTE_SHARES}
-            data = lcrt_std.impute(data, self.formula, **self.imputing, **shared)  # type: ignore[operator]
-        result = lcrt_std.fit(data, self.formula, **self.options)
+            from lcrt_std.imputation.api import impute
+
+            data = impute(data, self.formula, keep=(), **self.imputing, **self.options)
+        result = fit(data, self.formula, **self.options)
         del data  # It may hold open the database that is about to be written.
         if self.estimand:
             result = replace(result, notes=[f"The pre-specified estimand is {self.estimand}.", *result.notes])

@@ -105,7 +105,7 @@ def add_imputing(group: Any) -> None:
     add("--imputer", metavar="NAME", help="miceforest (the default) or multilevel")
     add("--seed", type=int, help="makes the imputations repeatable")
     add("--auxiliary", type=comma_list, action="extend", metavar="A,B,...", help="more columns to impute from")
-    add("--closed", action=argparse.BooleanOptionalAction, help="whether a person's absent rows are missed visits")
+    add("--closed", action="store_true", help="all were enrolled from the start: impute visits before a first row")
 
 
 def add_overwrite(group: Any) -> None:

@@ -24,7 +24,12 @@ SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         **dict.fromkeys(("formula", "estimand"), (str,)),
         **dict.fromkeys(("contrast", "period_order"), (list,)),
     },
-    "impute": {"m": (int,), "seed": (int,), "imputer": (str,), "auxiliary": (TEXTS,), "closed": (bool,)},
+    "impute": {
+        **dict.fromkeys(("m", "seed", "iterations"), (int,)),
+        "imputer": (str,),
+        "auxiliary": (TEXTS,),
+        "closed": (bool,),
+    },
     "output": {
         **dict.fromkeys(("format", "table", "report", "show"), (str,)),
         **dict.fromkeys(("exponentiate", "overwrite"), (bool,)),

@@ -35,7 +35,7 @@ def fit_many(
         raise OptionError("Give at least one formula.")
     model = options.pop("model", None)
     analyses = []
-    for formula, outcome in product(formulas, [*outcomes] or [None]):
+    for formula, outcome in product(formulas, outcomes or (None,)):
         spec = Spec.from_options(formula if outcome is None else _with_outcome(formula, outcome), options)
         parse_formula(spec.formula)
         tags = ({"formula": formula} if len(formulas) > 1 else {}) | ({"outcome": outcome} if outcomes else {})

@@ -1,0 +1,1 @@
+SELECT * FROM lcrt_cells('{{ ref("visits") }}', 'cluster', 'period', 'trt', 'y')

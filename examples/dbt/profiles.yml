@@ -1,0 +1,6 @@
+trial_effects:
+  target: local
+  outputs:
+    local:
+      type: duckdb
+      path: trial.duckdb

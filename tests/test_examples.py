@@ -1,0 +1,75 @@
+import json
+import os
+import re
+import runpy
+import shutil
+import subprocess
+
+import duckdb
+import polars as pl
+import pytest
+from support import BASE, ROOT, assert_agree, numbers
+
+import lcrt_std
+from lcrt_std.cli import main
+
+EXAMPLES = ROOT / "examples"
+DBT = os.environ.get("LCRT_DBT") or shutil.which("dbt")
+SHELL = os.environ.get("LCRT_DUCKDB") or shutil.which("duckdb")
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return lcrt_std.fit(EXAMPLES / "trial.csv", BASE)
+
+
+def assert_unadjusted(table, expected):
+    assert_agree(
+        table.sort("estimand").select("estimate", "se").to_numpy(), numbers(expected, "unadjusted")[[1, 0, 3, 2]]
+    )
+
+
+def test_polars_pipeline(expected):
+    made = runpy.run_path(str(EXAMPLES / "polars_pipeline.py"))
+    assert_agree(made["result"], expected)
+    assert made["subgroups"]["estimate"].count() == 16
+
+
+def test_plan(expected, capsys):
+    assert main(["run", str(EXAMPLES / "plan.toml"), "--format", "json"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["prespecified_estimand"] == "h-iATE"
+    assert_agree(pl.DataFrame(printed["estimates"]).select("estimate", "se").to_numpy(), expected)
+
+
+def test_sql_script(expected, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    script = (EXAMPLES / "analysis.sql").read_text()
+    script = re.sub(r"(?m)^\.read (.+)$", lambda line: (ROOT / line[1]).read_text(), script)
+    setup, _, last = script.rstrip(";\n").rpartition(";")
+    connection = duckdb.connect()
+    connection.execute(setup).fetchall()
+    found = connection.sql(last).pl()
+    assert_unadjusted(found.filter(estimator="unadjusted"), expected)
+    assert found.filter(estimator="augmented")["se"].mean() < found.filter(estimator="unadjusted")["se"].mean()
+
+
+@pytest.mark.skipif(not SHELL, reason="the DuckDB shell is neither on PATH nor in LCRT_DUCKDB")
+def test_sql_script_in_the_duckdb_shell(expected):
+    script = (EXAMPLES / "analysis.sql").read_text()
+    done = subprocess.run([SHELL, "-bail", "-csv"], input=script, cwd=ROOT, text=True, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    found = pl.read_csv(done.stdout[done.stdout.index("estimator,") :].encode())
+    assert_unadjusted(found.filter(estimator="unadjusted"), expected)
+
+
+@pytest.mark.skipif(not DBT, reason="dbt is neither on PATH nor in LCRT_DBT")
+def test_dbt_project(expected, tmp_path):
+    for folder in ("examples", "sql"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("target", "*.duckdb"))
+    project = tmp_path / "examples" / "dbt"
+    command = [DBT, "build", "--profiles-dir", "."]
+    done = subprocess.run(command, cwd=project, env=os.environ | {"DO_NOT_TRACK": "1"}, text=True, capture_output=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    with duckdb.connect(project / "trial.duckdb", read_only=True) as connection:
+        assert_unadjusted(connection.sql("FROM effects").pl(), expected)
