@@ -186,7 +186,9 @@ def test_a_tipping_curve(result, odds, monkeypatch):
     (axes,) = figure.axes
     assert axes.get_yscale() == "log"
     np.testing.assert_allclose(points(axes, "o"), [[-1, np.exp(0.75)], [0, np.exp(0.5)]])
-    assert {"does not tip here", "Shift of imputed outcomes in the control arm (treated: 0)"} <= set(texts(figure))
+    assert {"does not tip here", "Shift of imputed outcomes' log odds in the control arm (treated: 0)"} <= set(
+        texts(figure)
+    )
 
 
 def test_a_tipping_map(result, monkeypatch):
@@ -195,6 +197,20 @@ def test_a_tipping_map(result, monkeypatch):
     np.testing.assert_allclose(axes.collections[0].get_array(), [[0.25, 0.5, 1], [0, 0.25, 0.75]])
     assert points(axes, "o", mfc="white").tolist() == [[-1, 0], [-1, 1], [0, 1]]
     assert_legible(figure, monkeypatch)
+
+
+def test_a_jump_from_benefit_to_harm_tips(result):
+    assert "tips at -8 to 0" in texts(result.plot("tipping_point", table=tipping_table([(-8.0, 0.0), (0.0, 0.0)])))
+
+
+def test_a_real_tipping_table_is_drawn_only_on_its_own_scale(odds):
+    completed = lcrt_std.impute(trial(dropout=0.2), BASE, m=2, seed=1, imputer="multilevel")
+    table = lcrt_std.tipping_point(completed, delta_treated=[-1, 1])
+    axes = lcrt_std.fit(completed, BASE).plot("tipping_point", table=table).axes[0]
+    expected = table.filter(estimand="h-iATE", estimator="adjusted").select("delta_treated", "estimate").rows()
+    assert sorted(map(tuple, points(axes, "o"))) == expected
+    with pytest.raises(OptionError, match="same scale"):
+        odds.plot("tipping_point", table=table)
 
 
 def long_names():
@@ -215,6 +231,7 @@ def test_shortened_names_stay_distinct():
     short = canvas.short_labels(long_names()["cluster"].unique())
     assert len(set(short)) == 12
     assert max(map(len, short)) <= canvas.LONGEST_LABEL
+    assert len(set(canvas.short_labels([("-" * 40).join(["", a, b, ""]) for a in "12" for b in "12"]))) == 4
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.999, 1.002), (0.8, 1.7), (0.9, 4), (0.02, 90), (1e-9, 1e12)])

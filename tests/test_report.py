@@ -183,6 +183,17 @@ def test_imputation_figures_and_methods():
     assert re.search(r"Imputations +3, pooled by Rubin's rules", str(found))
 
 
+def test_the_methods_name_the_imputer_and_a_shift():
+    frame = trial(cohort=True, dropout=0.2).drop_nulls()
+    completed = lcrt_std.impute(frame, BASE, subject="subject", m=2, seed=7, imputer="multilevel")
+    paragraph = methods_paragraph(lcrt_std.fit(completed.shift(-0.5, 0), BASE, subject="subject"))
+    for words in ("by multilevel, seed 7", "for missed visits", "shifted by -0.5 under treatment"):
+        assert words in paragraph
+    missed = frame.group_by("subject").len().filter(pl.col("len") < 4).height
+    unimputed = methods_paragraph(lcrt_std.fit(frame, BASE, subject="subject"))
+    assert f"incomplete for {missed} of the cohort; the visits observed were analysed, without imputation" in unimputed
+
+
 def test_a_single_period_with_nothing_to_estimate():
     frame = trial(design="parallel", periods=1).with_columns(y=pl.lit(2.0))
     parsed = Page(lcrt_std.fit(frame, "y ~ trt", period=None).report())

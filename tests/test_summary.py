@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from datetime import datetime
 
 import polars as pl
 import pytest
@@ -112,6 +113,11 @@ def test_a_label_cannot_steer_the_terminal_or_forge_a_line():
     frame = trial().with_columns(pl.col("period").replace_strict([1, 2, 3, 4], names))
     assert r"b\x1b[2J\u202e, c\nWarnings (those" in str(lcrt_std.fit(frame, BASE, period_order=names))
     assert wording.visible("東京\u3000病院 می\u200cرود") == "東京\u3000病院 می\u200cرود"
+
+
+def test_a_midnight_is_shown_as_its_day():
+    assert wording.name(datetime(2021, 3, 1)) == "2021-03-01"
+    assert wording.name(datetime(2021, 3, 1, 8)) == "2021-03-01 08:00:00"
 
 
 def test_rounding_does_not_mislead():

@@ -209,11 +209,13 @@ def _attendance(found: Findings) -> list[str]:
         doubt = " in the data as supplied, which may include imputed visits" * bool(found.imputations)
         return [element("h3", "Attendance"), element("p", f"All {cohort.people:,} people have every visit{doubt}.")]
     alternative = f"Share observed by period and arm. {cohort.complete:,} of {cohort.people:,} people are complete."
+    unknown = "An unknown arm is that of cells in which nobody was observed; the arms' own shares leave those out."
     caption = "Loss to follow-up can bias the estimates, above all if it differs between the arms."
     return [
         element("h3", "Attendance"),
         _figure(found, "attendance", alternative, caption),
         markup.table(table, "People observed, by period and arm"),
+        element("p", unknown, "aside") if cohort.by_period["treated"].has_nulls() else "",
     ]
 
 

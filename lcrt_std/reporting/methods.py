@@ -1,5 +1,7 @@
 """What each estimand means, and the analysis that ran, in sentences for a paper or a committee."""
 
+import re
+
 from lcrt_std.errors import listing, plural
 from lcrt_std.findings import ESTIMATORS, Findings
 from lcrt_std.formula.terms import Formula, parse_formula
@@ -21,6 +23,8 @@ COMPARATORS = {
     "ancova1": "ANCOVA I, weighted least squares with the covariates' main effects",
     "ancova3": "ANCOVA III, weighted least squares with the covariates and their interactions with treatment",
 }
+# What `impute` records of itself reaches a result only as notes: the imputer, added visits, and any shift.
+IMPUTER_NOTE = re.compile(r"\d+ imputations by |Added .* for missed visits|Imputed outcomes are shifted")
 
 
 def estimand_meanings(found: Findings) -> dict[str, tuple[str, str]]:
@@ -202,6 +206,11 @@ def _missing_data(found: Findings) -> list[str]:
             f"were pooled by Rubin's rules{' on the log scale' * wording.is_ratio(found)}, and tests by the "
             "multivariate Wald rule D1."
         )
+        sentences += [note for note in found.notes if IMPUTER_NOTE.match(note)]
+    cohort = found.design.attendance
+    if cohort and cohort.complete < cohort.people:
+        handled = "" if found.imputations else "; the visits observed were analysed, without imputation"
+        sentences.insert(0, f"Follow-up was incomplete for {cohort.people - cohort.complete:,} of the cohort{handled}.")
     if dropped:
         when = "that remained after imputation" if found.imputations else "(a complete-case analysis)"
         sentences.append(f"We dropped {plural(dropped, 'row')} for a missing value {when}.")

@@ -3,6 +3,7 @@
 import math
 import unicodedata
 from collections.abc import Iterable
+from datetime import datetime, time
 
 import polars as pl
 
@@ -26,6 +27,8 @@ def visible(text: str) -> str:
 
 def name(value: object) -> str:
     """A cluster, period or term, as it is shown."""
+    if isinstance(value, datetime) and value.time() == time():  # Spreadsheets store days as midnights.
+        value = value.date()
     return visible(label(value))
 
 

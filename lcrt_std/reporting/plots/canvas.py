@@ -3,10 +3,11 @@
 import io
 import math
 import warnings
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
+from itertools import takewhile
 from typing import Any
 
 import matplotlib.style
@@ -108,19 +109,27 @@ def svg(figure: Figure) -> bytes:
 
 
 def short_labels(values: Sequence[object], longest: int = LONGEST_LABEL) -> list[str]:
-    """Long names lose their middle. Any that then look alike are cut around where they differ instead."""
+    """Long names lose their middle. Any that then look alike keep the part where they differ, or are numbered."""
     names = [wording.name(value) for value in values]
-    half = longest // 2
+    half, head = longest // 2, longest // 3
     short = [name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}" for name in names]
-    for clash in (text for text, count in Counter(short).items() if count > 1):
-        alike = [at for at, text in enumerate(short) if text == clash]
-        same = next((k for k, letters in enumerate(zip(*(names[at] for at in alike))) if len(set(letters)) > 1), half)
-        head = longest // 3
+    for alike in _clashes(short):
+        same = sum(1 for _ in takewhile(lambda letters: len(set(letters)) == 1, zip(*(names[at] for at in alike))))
         start = max(same - head // 2, head)
         for at in alike:
             name, stop = names[at], start + longest - head - 2
             short[at] = name[:head] + "…" * (start > head) + name[start:stop] + "…" * (stop < len(name))
+    for alike in _clashes(short):
+        for number, at in enumerate(alike, 1):
+            short[at] += f" ({number})"
     return short
+
+
+def _clashes(labels: list[str]) -> list[list[int]]:
+    places = defaultdict(list)
+    for at, text in enumerate(labels):
+        places[text].append(at)
+    return [alike for alike in places.values() if len(alike) > 1]
 
 
 def period_axis(axes: Axes, periods: Sequence[object], inches: float) -> None:

@@ -31,7 +31,7 @@ def grid(found: Findings) -> Figure:
     state, people = state[order], people[order]
 
     named = clusters <= MOST_NAMED
-    names = canvas.short_labels([design.clusters[at] for at in order]) if named else []
+    names = _row_names(found, order)
     inches = canvas.WIDTH - 0.7 - 0.075 * max(map(len, names), default=4)
     written = named and inches / periods > 0.075 * len(f"{people.max():,}") + 0.1
     stacked = not written and periods > 24
@@ -54,7 +54,7 @@ def grid(found: Findings) -> Figure:
     for axes in panels:
         canvas.period_axis(axes, design.periods, inches if written else (inches - 0.9) / layout[1])
         axes.set_xlabel("Period")
-        axes.tick_params(length=0)
+        axes.tick_params(axis="y", length=0)
         axes.spines[:].set(visible=True, color=canvas.GREY, linewidth=0.5)
         axes.set_yticks(range(len(names)), names)
         if periods <= 70:
@@ -84,8 +84,9 @@ def _single_period(found: Findings, state: Array, people: Array) -> Figure:
         if named:
             axes.barh(range(len(order)), sizes, color=colour)
         else:
-            axes.stairs(sizes, np.arange(len(order) + 1) - 0.5, orientation="horizontal", fill=True, color=colour)
-    names = canvas.short_labels([found.design.clusters[at] for at in order]) if named else []
+            edges = np.arange(len(order) + 1) - 0.5
+            axes.stairs(sizes, edges, orientation="horizontal", fill=True, color=colour, rasterized=True)
+    names = _row_names(found, order)
     axes.set_yticks(range(len(names)), names)
     axes.set(ylim=(len(order) - 0.4, -0.6), xlabel="People", title="Treatment, and people in each cluster")
     axes.set_ylabel("Cluster" if named else f"{plural(len(order), 'cluster')}, by arm and size")
@@ -94,6 +95,13 @@ def _single_period(found: Findings, state: Array, people: Array) -> Figure:
     axes.grid(axis="x")
     canvas.legend(figure, _keys(state))
     return figure
+
+
+def _row_names(found: Findings, order: Array) -> list[str]:
+    if len(order) > MOST_NAMED:
+        return []
+    names = canvas.short_labels(found.design.clusters)
+    return [names[at] for at in order]
 
 
 def _keys(state: Array) -> list[Patch]:
@@ -139,10 +147,7 @@ def attendance(found: Findings) -> Figure:
         raise OptionError("The attendance plot needs a cohort. Name the person's id with subject= (--subject).")
     figure = canvas.new_figure(4.9)
     shares, patterns = figure.subplots(2, 1, height_ratios=[2.6, 1])
-    # A period in which nobody was observed is no period of the design, but it is one of the follow-up.
-    periods = cohort.by_period["period"].unique(maintain_order=True).to_list()
-    if set(periods) <= set(found.design.periods):
-        periods = found.design.periods
+    periods = found.design.periods
     marks = {False: (canvas.GREY, "s", "--"), True: (canvas.BLUE, "o", "-"), None: (canvas.ORANGE, "^", ":")}
     keys = []
     for arm, (colour, marker, line) in marks.items():
@@ -151,7 +156,7 @@ def attendance(found: Findings) -> Figure:
             share = dict(rows.select("period", "share").iter_rows())
             values = np.array([share.get(period) for period in periods], float)
             size = (7 if arm is False else 5) * (1 if len(periods) <= 24 else 0.6)
-            label = f"{wording.ARMS[arm].capitalize()}{'' if arm is not None else ' arm'} in that period"
+            label = "Cells with nobody observed" if arm is None else f"{wording.ARMS[arm].capitalize()} in that period"
             keys += shares.plot(values, color=colour, marker=marker, ms=size, ls=line, label=label, clip_on=False)
     shares.set(ylim=(0, 1.04), xlabel="Period", title="Share of enrolled people who were observed")
     shares.yaxis.set_major_formatter(ticker.PercentFormatter(1))

@@ -43,7 +43,8 @@ def influence(found: Findings, estimator: str = "adjusted", top: int | None = No
         axes.tick_params(axis="y", length=0)
         axes.spines["left"].set_visible(False)
         axes.grid(axis="x")
-    bars[0].set_yticks(range(len(shown)), canvas.short_labels([found.design.clusters[at] for at in shown]))
+    names = canvas.short_labels(found.design.clusters)
+    bars[0].set_yticks(range(len(shown)), [names[at] for at in shown])
     bars[0].set_ylabel(f"The {len(shown)} most influential" if partial and len(shown) > 6 else "Cluster")
     parts[-1].supxlabel(change, size=9)
     if not partial:

@@ -30,6 +30,9 @@ def tipping_point(
         raise OptionError("The tipping_point plot needs table=, the rows that lcrt_std.tipping_point returns.")
     if missing := [name for name in COLUMNS if name not in table.columns]:
         raise OptionError(f"table= lacks the column(s) {listing(missing, 8)}. Pass what tipping_point returns.")
+    _check_scale(found, table)
+    # Significant one way and then the other is a change of conclusion too.
+    table = table.with_columns(verdict=pl.col("estimate").sign() * pl.col("significant").fill_null(False).cast(pl.Int8))
     estimators = table["estimator"].unique(maintain_order=True).to_list()
     estimator = estimator or ("adjusted" if "adjusted" in estimators else estimators[0])
     require_choice("estimator", estimator, estimators)
@@ -44,11 +47,28 @@ def tipping_point(
     return _curves(found, table, estimands, estimator, varying or ["delta_treated"])
 
 
+def _check_scale(found: Findings, table: pl.DataFrame) -> None:
+    """The table does not name its scale, but its arm means show whether it holds differences."""
+    if not {"mu1", "mu0"} <= set(table.columns):
+        return
+    estimate, treated, control = table.select("estimate", "mu1", "mu0").drop_nulls().to_numpy().T
+    differences = np.all(np.abs(estimate - (treated - control)) <= 1e-9 * (np.abs(treated) + np.abs(control)))
+    if estimate.any() and differences == wording.is_ratio(found):
+        raise OptionError(
+            f"table= is not on this result's scale, {found.spec.scale!r}. Give fit and tipping_point the same scale=."
+        )
+
+
+def _shift_label(found: Findings) -> str:
+    what = {"gaussian": "outcomes", "binomial": "outcomes' log odds", "poisson": "outcomes' log mean"}
+    return f"Shift of imputed {what[found.spec.family]}"
+
+
 def _curves(found: Findings, table: pl.DataFrame, estimands: list[str], estimator: str, varying: list[str]) -> Figure:
     figure, panels = canvas.panels(len(estimands), 2, 3 if len(estimands) == 1 else 2.1, sharex=True, sharey=True)
     for axes, name in zip(panels, estimands):
         rows = table.filter(estimand=name).sort(varying[0])
-        delta, significant = rows[varying[0]].to_numpy(), rows["significant"].fill_null(False).to_numpy()
+        delta, significant = rows[varying[0]].to_numpy(), rows["verdict"].to_numpy() != 0
         values = rows.select("estimate", "lower", "upper").to_numpy().T
         estimate, lower, upper = np.exp(values) if wording.is_ratio(found) else values
         canvas.effect_axis(axes, "y", found)
@@ -58,7 +78,7 @@ def _curves(found: Findings, table: pl.DataFrame, estimands: list[str], estimato
         axes.plot(delta, estimate, color=canvas.BLUE, linewidth=1.2)
         for which, fill in ((significant, canvas.BLUE), (~significant, "white")):
             axes.plot(delta[which], estimate[which], "o", color=canvas.BLUE, mfc=fill, ms=5 if len(delta) < 30 else 3)
-        changes = np.flatnonzero(np.diff(significant))
+        changes = np.flatnonzero(np.diff(rows["verdict"].to_numpy()))
         for at in changes:
             axes.axvspan(delta[at], delta[at + 1], color=canvas.ORANGE, alpha=0.3, linewidth=0, zorder=0)
         steps = " and ".join(f"{delta[at]:.3g} to {delta[at + 1]:.3g}" for at in changes[:2])
@@ -66,7 +86,7 @@ def _curves(found: Findings, table: pl.DataFrame, estimands: list[str], estimato
         axes.set_title(f"tips at {steps}" if steps else "does not tip here", loc="right", size=8, weight="normal")
     arms = "both arms" if len(varying) == 2 else f"the {DELTAS[varying[0]]} arm"
     held = "".join(f" ({arm}: {table[name][0]:g})" for name, arm in DELTAS.items() if name not in varying)
-    figure.supxlabel(f"Shift of imputed outcomes in {arms}{held}", size=9)
+    figure.supxlabel(f"{_shift_label(found)} in {arms}{held}", size=9)
     figure.supylabel(f"{canvas.effect_label(found)}, {estimator}", size=9)
     keys = [
         Line2D([], [], color=canvas.BLUE, marker="o", label="significant"),
@@ -92,15 +112,15 @@ def _maps(found: Findings, table: pl.DataFrame, estimands: list[str], estimator:
             np.searchsorted(ys, rows["delta_control"].to_numpy()),
             np.searchsorted(xs, rows["delta_treated"].to_numpy()),
         )
-        estimate, significant = np.full((2, len(ys), len(xs)), np.nan)
-        estimate[at], significant[at] = rows["estimate"].to_numpy(), rows["significant"].fill_null(False).to_numpy()
+        estimate, verdict = np.full((2, len(ys), len(xs)), np.nan)
+        estimate[at], verdict[at] = rows["estimate"].to_numpy(), rows["verdict"].to_numpy()
         mesh = axes.pcolormesh(_edges(xs), _edges(ys), np.exp(estimate) if ratio else estimate, cmap=shades, norm=norm)
-        _mark_significance(axes, xs, ys, significant)
+        _mark_significance(axes, xs, ys, verdict)
         axes.set_title(wording.name(name))
     bar = figure.colorbar(mesh, ax=panels, aspect=35, label=f"{canvas.effect_label(found)}, {estimator}")
     if ratio:
         canvas.plain_log_ticks(bar.ax.yaxis)
-    figure.supxlabel("Shift of imputed outcomes in the treated arm", size=9)
+    figure.supxlabel(f"{_shift_label(found)} in the treated arm", size=9)
     figure.supylabel("Shift in the control arm", size=9)
     keys = [
         Line2D([], [], ls="", color=canvas.INK, marker="o", ms=4, label="significant"),
@@ -116,15 +136,15 @@ def _edges(centres: Array) -> Array:
     return np.concatenate([[2 * centres[0] - middles[0]], middles, [2 * centres[-1] - middles[-1]]])
 
 
-def _mark_significance(axes: Axes, xs: Array, ys: Array, significant: Array) -> None:
+def _mark_significance(axes: Axes, xs: Array, ys: Array, verdict: Array) -> None:
     size = 4 if max(len(xs), len(ys)) <= 15 else 2
     for value, fill in ((1, canvas.INK), (0, "white")):
-        row, column = np.nonzero(significant == value)
+        row, column = np.nonzero(np.abs(verdict) == value)
         axes.plot(xs[column], ys[row], "o", color=canvas.INK, mfc=fill, ms=size, mew=0.6)
     x_edges, y_edges = _edges(xs), _edges(ys)
-    row, column = np.nonzero(np.abs(np.diff(significant, axis=1)) == 1)
+    row, column = np.nonzero(np.abs(np.diff(verdict, axis=1)) > 0)
     axes.vlines(x_edges[column + 1], y_edges[row], y_edges[row + 1], color=canvas.INK)
-    row, column = np.nonzero(np.abs(np.diff(significant, axis=0)) == 1)
+    row, column = np.nonzero(np.abs(np.diff(verdict, axis=0)) > 0)
     axes.hlines(y_edges[row + 1], x_edges[column], x_edges[column + 1], color=canvas.INK)
     for axis, values in ((axes.xaxis, xs), (axes.yaxis, ys)):
         axis.set_major_locator(ticker.FixedLocator(list(values), nbins=7))
