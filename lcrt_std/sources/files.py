@@ -1,32 +1,35 @@
-"""Opening files lazily, and the row filter and derived columns a user asks for."""
+"""`read`, and opening the files it describes."""
 
-import glob
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from os import PathLike, fspath
+import codecs
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from os import PathLike, fsdecode
 from pathlib import Path
-from typing import Any
 
 import polars as pl
 
-from lcrt_std.errors import DataError, Notes
+from lcrt_std.errors import DataError, LcrtError, Notes, OptionError
+from lcrt_std.sources import paths
 from lcrt_std.sources.backends import Polars
+from lcrt_std.sources.columnar import combine, open_parquet, read_arrow, read_json
+from lcrt_std.sources.database import hand_over, open_database
+from lcrt_std.sources.delimited import open_delimited
+from lcrt_std.sources.expressions import apply_expressions, parse_expressions, with_inputs
+from lcrt_std.sources.foreign import READERS, read_r, read_statistical
+from lcrt_std.sources.opened import ORIGIN, Opened, Request
+from lcrt_std.sources.opened import Source as Source
+from lcrt_std.sources.workbook import read_workbook
 
-
-@dataclass(frozen=True)
-class Source:
-    """A file and how to read it."""
-
-    path: str | PathLike[str]
-    derive: Mapping[str, str] = field(default_factory=dict)
-    where: str | None = None
-    sheet: str | int | None = None
-    table: str | None = None
-    query: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    engine: str | None = None
+# The kinds of file that each option is for.
+APPLIES = {
+    "sheet": ("Excel",),
+    "table": ("DuckDB", "R"),
+    "query": ("DuckDB",),
+    "encoding": ("text", "JSON", "R", *READERS),
+    "separator": ("text",),
+    "decimal": ("text", "JSON"),
+}
+SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
 
 def read(
@@ -42,20 +45,118 @@ def read(
     where: str | None = None,
     engine: str | None = None,
 ) -> Source:
-    """Describe a file for `fit` or `impute`. Nothing is read until they run."""
-    return Source(path, dict(derive or {}), where, sheet, table, query, encoding, separator, decimal, engine)
+    """Describe a file for `fit` or `impute`. Nothing is read until they run.
+
+    Args:
+        path: A local file, folder or glob: CSV and other delimited text, Parquet, Arrow, JSON Lines, Excel,
+            SAS, Stata, SPSS, R, or a DuckDB database.
+        sheet: A workbook's sheet, by name or by number from 1.
+        table: A table or view in a DuckDB database, or a data frame in an .rda file.
+        query: One SELECT statement on a DuckDB database, which is opened read-only.
+        encoding: The text's encoding, such as "cp1250", if it is not UTF-8 and has no byte-order mark.
+        separator: The character between fields, or "tab". It is detected by default.
+        decimal: "." or ",". Giving it also allows thousands separators.
+        derive: New or replaced columns, each a SQL expression: `{"trt": "phase > 0"}`. They are made in order.
+        where: A SQL condition on the rows to keep. It sees the derived columns.
+        engine: "polars", the default for files, or "duckdb". The SQL is that engine's.
+
+    Raises:
+        OptionError: An argument is not valid.
+    """
+    if not isinstance(path, str | PathLike):
+        raise OptionError(f"read takes a path, not a {type(path).__name__}. Pass a table straight to fit or impute.")
+    texts = {"table": table, "query": query, "encoding": encoding, "separator": separator, "where": where}
+    for option, value in texts.items():
+        if value is not None and not isinstance(value, str):
+            raise OptionError(f"{option}={value!r} must be text.")
+    if isinstance(sheet, bool) or not isinstance(sheet, str | int | None):
+        raise OptionError(f"sheet={sheet!r} must be a sheet's name, or its number from 1.")
+    if table is not None and query is not None:
+        raise OptionError("Give table= (--table) or query= (--query), not both.")
+    if engine not in (None, "polars", "duckdb"):
+        raise OptionError(f"engine={engine!r} is not one of polars, duckdb.")
+    if decimal not in (None, ".", ","):
+        raise OptionError(f"decimal={decimal!r} must be '.' or ','.")
+    if separator is not None:
+        separator = SEPARATOR_NAMES.get(separator, separator)
+        if len(separator.encode()) != 1 or separator in '"\r\n':
+            raise OptionError(f"separator={separator!r} must be one character, such as ';', or 'tab'.")
+    try:
+        "".encode(codecs.lookup(encoding or "utf-8").name)
+    except (LookupError, ValueError):
+        raise OptionError(f"encoding={encoding!r} is not known. Examples are utf-8, cp1252 and shift_jis.") from None
+    if not isinstance(derive, Mapping | None):
+        raise OptionError("derive must map names to SQL expressions, such as {'trt': 'phase > 0'}.")
+    source = Source(path, dict(derive or {}), where, sheet, table, query, encoding, separator, decimal, engine)
+    parse_expressions(source)
+    return source
 
 
-def open_source(source: Source, needs: Mapping[str, str], notes: Notes) -> Any:
-    path = fspath(source.path)
-    paths = [path] if Path(path).is_file() else sorted(glob.glob(path, recursive=True))
-    if not paths:
-        raise DataError(f"No file matches {path!r}. Check the path.")
-    with Polars().reading():
-        if paths[0].lower().endswith(".parquet"):
-            frame = pl.scan_parquet(paths, glob=False)
-        else:
-            frame = pl.scan_csv(paths, glob=False, infer_schema_length=None, null_values=["NA", ""])
-        for name, expression in source.derive.items():
-            frame = frame.with_columns(pl.sql_expr(expression).alias(name))
-        return frame.filter(pl.sql_expr(source.where)) if source.where else frame
+def open_source(source: Source, request: Request, notes: Notes) -> Opened:
+    expressions = parse_expressions(source)
+    inputs = with_inputs(request, expressions)
+    path, kind = fsdecode(source.path), "data"
+    try:
+        files, root = paths.expand(path)
+        stamps = {file: paths.stamp(file) for file in files}
+        kind = paths.kind_of(files)
+        for option, kinds in APPLIES.items():
+            if getattr(source, option) is not None and kind not in kinds:
+                raise OptionError(f"{option}= (--{option}) does not apply to {kind} files, such as {files[0].name}.")
+        opened = _open(files, root, kind, source, inputs, notes)
+        if source.engine == "duckdb" and isinstance(opened.backend, Polars):
+            opened = hand_over(opened, inputs)
+    except (LcrtError, MemoryError):
+        raise
+    except OSError as error:
+        raise DataError(f"{path!r} cannot be read: {error.strerror or error}.") from error
+    except (Exception, pl.exceptions.PanicException) as error:
+        # Each library has its own errors for a damaged file.
+        reason = str(error).strip().split("\n")[0][:300] or type(error).__name__
+        raise DataError(f"{path!r} cannot be read as {kind}: {reason}. Check it, or export it again.") from error
+    return apply_expressions(replace(opened, stamps=stamps), expressions, request, notes)
+
+
+def _open(
+    files: Sequence[Path], root: Path | None, kind: str, source: Source, request: Request, notes: Notes
+) -> Opened:
+    if len(files) > 1:
+        notes.remark(f"{len(files):,} files are read as one table.")
+    if kind == "text":
+        return open_delimited(files, root, source, request, notes)
+    if kind == "Parquet":
+        return open_parquet(files, root, source, request, notes)
+    if kind == "DuckDB":
+        if len(files) > 1 or source.engine == "polars":
+            raise OptionError("A DuckDB database is read alone, and by DuckDB. Name one file, and drop engine=.")
+        return open_database(files[0], source)
+    parts = [_open_one(file, kind, source, request, notes) for file in files]
+    frames = []
+    for file, part in zip(files, parts):
+        constants = {key: value for key, value in paths.partitions(file, root).items() if key not in part.columns}
+        frame = part.native.with_columns(pl.lit(value, pl.String).alias(key) for key, value in constants.items())
+        if part.in_memory and ORIGIN not in part.columns:
+            row = pl.format("row {} of {}", pl.int_range(pl.len()) + 1, pl.lit(paths.shown(file, root)))
+            frame = frame.with_columns(row.alias(ORIGIN))
+        frames.append(frame)
+    if len({str(part.value_labels) for part in parts}) > 1:
+        notes.warn("The files label their values differently. Check that each code means the same in all of them.")
+    return replace(
+        parts[0],
+        native=combine(frames, [paths.shown(file, root) for file in files], request, notes),
+        in_memory=all(part.in_memory for part in parts),
+        repeated=frozenset().union(*(part.repeated for part in parts)),
+        held=tuple(folder for part in parts for folder in part.held),
+    )
+
+
+def _open_one(file: Path, kind: str, source: Source, request: Request, notes: Notes) -> Opened:
+    if kind == "Arrow":
+        return read_arrow(file)
+    if kind == "JSON":
+        return read_json(file, source, notes)
+    if kind == "Excel":
+        return read_workbook(file, source, request, notes)
+    if kind == "R":
+        return read_r(file, source, request, notes)
+    return read_statistical(file, kind, source, request, notes)

@@ -1,14 +1,19 @@
 """A user's data as a lazy frame of just the columns an analysis needs, with plain names and types."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import narwhals as nw
 
-from lcrt_std.errors import DataError, Notes
+from lcrt_std.errors import DataError, Notes, label, listing
+from lcrt_std.sources import paths
 from lcrt_std.sources.backends import Backend, Frame
-from lcrt_std.sources.locate import locate, position_of
+from lcrt_std.sources.headers import position_of
+from lcrt_std.sources.inputs import open_any
+from lcrt_std.sources.opened import ORIGIN, Opened, Request
+from lcrt_std.sources.plain import make_plain
+from lcrt_std.sources.spelling import SPACES
 
 # "label": values only need telling apart. "number": must be numeric. "value": a number if it is one.
 Need = Literal["label", "number", "value"]
@@ -23,6 +28,9 @@ class Table:
     aliases: dict[str, str]
     kinds: dict[str, str]
     declared_levels: dict[str, list[str]]
+    # From Stata and SPSS: what each code of a column stands for.
+    value_labels: dict[str, Mapping[Any, str]] = field(default_factory=dict)
+    opened: Opened | None = None
 
     def column(self, name: str) -> nw.Expr:
         return nw.col(self.aliases[name])
@@ -36,35 +44,50 @@ class Table:
         values = self.frame.select(alias).drop_nulls().unique().sort(alias).head(most)
         return self.backend.collect(values)[alias].sort().to_list()
 
+    def confirm_unchanged(self) -> None:
+        """Raise SourceChangedError if a file has another size or modification time than when it was opened."""
+        if self.opened:
+            paths.confirm_unchanged(self.opened.stamps)
+
 
 def open_table(data: Any, needs: Mapping[str, Need], notes: Notes) -> Table:
-    native, backend = locate(data, needs, notes)
+    opened = open_any(data, Request(needs), notes)
+    backend, available = opened.backend, opened.columns
+    positions = find_columns(opened, needs, notes)
+    aliases = {name: f"c{index}" for index, name in enumerate(needs)}
+    picked = {aliases[name]: at for name, at in positions.items()}
+    picked |= {ORIGIN: available.index(ORIGIN)} if ORIGIN in available else {}
     with backend.reading():
-        available = backend.column_names(native)
-        aliases = {name: f"c{index}" for index, name in enumerate(needs)}
-        positions = [position_of(name, available) for name in needs]
-        frame = nw.from_native(backend.pick(native, positions, list(aliases.values())))
+        frame = nw.from_native(backend.pick(opened.native, list(picked.values()), list(picked)))
+        given = frame.collect_schema()
+        values, _ = make_plain(opened, frame, aliases, needs, notes)
+        frame = frame.select(**{alias: values.get(alias, nw.col(alias)) for alias in aliases.values()})
+        if opened.in_memory:
+            frame = nw.from_native(backend.collect(frame).lazy())
         schema = frame.collect_schema()
-        plain = {name: _plain(name, nw.col(alias), schema[alias], needs[name]) for name, alias in aliases.items()}
-        frame = frame.select(**{aliases[name]: value for name, (value, _) in plain.items()})
-    declared = {name: list(dtype.categories) for name in needs if isinstance(dtype := schema[aliases[name]], nw.Enum)}
-    return Table(frame, backend, aliases, {name: kind for name, (_, kind) in plain.items()}, declared)
+    kinds = {name: _kind(schema[alias]) for name, alias in aliases.items()}
+    declared = {
+        name: [level.strip(SPACES) for level in dtype.categories]
+        for name, alias in aliases.items()
+        if isinstance(dtype := given[alias], nw.Enum) and kinds[name] == "text"
+    }
+    labels = {name: codes for name, at in positions.items() if (codes := opened.value_labels.get(available[at]))}
+    for name, codes in labels.items():
+        if needs[name] == "value" and kinds[name] == "number" and len(codes) > 2:
+            shown = listing([f"{label(code)} = {text}" for code, text in codes.items()], 4)
+            notes.warn(f"Column {name!r} has labelled codes ({shown}). Unless it is a quantity, write factor({name}).")
+    return Table(frame, backend, aliases, kinds, declared, labels, replace(opened, native=None))
 
 
-def _plain(name: str, column: nw.Expr, dtype: Any, need: Need) -> tuple[nw.Expr, str]:
-    if dtype.is_nested() or dtype in (nw.Binary, nw.Object):
-        raise DataError(f"Column {name!r} has type {dtype}; convert it to numbers or text.")
-    if dtype.is_float():
-        return column.cast(nw.Float64).fill_nan(None), "number"
-    if dtype.is_decimal() or dtype in (nw.Int128, nw.UInt128):
-        # Long ids would collide as doubles.
-        if need == "label" and getattr(dtype, "scale", 0) == 0:
-            return column.cast(nw.String), "text"
-        return column.cast(nw.Float64), "number"
-    if dtype.is_integer():
-        return column, "number"
-    if dtype == nw.Boolean:
-        return column, "boolean"
-    if dtype in (nw.Date, nw.String) or (isinstance(dtype, nw.Datetime) and dtype.time_zone is None):
-        return column, "text"
-    return column.cast(nw.String), "text"
+def find_columns(opened: Opened, needs: Mapping[str, str], notes: Notes) -> dict[str, int]:
+    available = opened.columns
+    positions = {name: position_of(name, available, notes, opened.repeated) for name in needs}
+    first: dict[int, str] = {}
+    for name, at in positions.items():
+        if first.setdefault(at, name) != name:
+            raise DataError(f"{first[at]!r} and {name!r} both mean column {available[at]!r}; spell it one way.")
+    return positions
+
+
+def _kind(dtype: Any) -> str:
+    return "number" if dtype.is_numeric() else "boolean" if dtype == nw.Boolean else "text"

@@ -1,0 +1,73 @@
+"""What every reader is given, and what it hands back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from lcrt_std.sources.backends import Backend
+
+# A reader may add this column, which says in words where each row came from. Only error messages read it.
+ORIGIN = "__lcrt_origin"
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file and how to read it. `lcrt_std.read` makes one, and documents the fields."""
+
+    path: str | PathLike[str]
+    derive: Mapping[str, str] = field(default_factory=dict)
+    where: str | None = None
+    sheet: str | int | None = None
+    table: str | None = None
+    query: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    engine: str | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns a reader's caller will use, each with its need. Names are as typed, and may match no column.
+
+    Besides a `Need` there are "text", "any" (a number if it is one, and otherwise text) and "spare" (the same,
+    but codes with leading zeros and numbers that could be read in two ways stay text).
+    `others` is the need of every other column, or None if they go unused.
+    """
+
+    needs: Mapping[str, str]
+    others: str | None = None
+
+
+@dataclass(frozen=True)
+class Style:
+    """What is known of how a source spells its values."""
+
+    # In a file without types, such as CSV, NA is the only way to write a missing value.
+    untyped: bool = False
+    separator: str | None = None
+    stated_decimal: str | None = None
+    seen_decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class Opened:
+    """A lazy table in its engine."""
+
+    native: Any
+    backend: Backend
+    style: Style = Style()
+    in_memory: bool = False
+    # Names that head several columns, of which `native` holds the first.
+    repeated: frozenset[str] = frozenset()
+    value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    stamps: Mapping[Path, tuple[int, int] | None] = field(default_factory=dict)
+    # Temporary folders, which are removed when nothing refers to them.
+    held: tuple[Any, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        with self.backend.reading():
+            return self.backend.column_names(self.native)
