@@ -58,11 +58,13 @@ def main():
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", lcrt_std.LcrtWarning)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.trials)
-    table = pl.concat(study(outcome, seeds, arguments.m) for outcome in arguments.outcomes)
-    with pl.Config(tbl_rows=-1, tbl_cols=-1, tbl_width_chars=160, float_precision=4):
-        print(table)
-    if arguments.output:
-        table.write_csv(arguments.output, float_precision=4)
+    tables = []
+    for outcome in arguments.outcomes:
+        tables.append(study(outcome, seeds, arguments.m))
+        with pl.Config(tbl_cols=-1, tbl_width_chars=160, float_precision=4):
+            print(tables[-1], flush=True)
+        if arguments.output:
+            pl.concat(tables).write_csv(arguments.output, float_precision=4)
 
 
 if __name__ == "__main__":

@@ -22,6 +22,7 @@ from lcrt_std.imputation.diagnostics import Trace, convergence, warn_if_unsettle
 from lcrt_std.imputation.gather import gather
 from lcrt_std.imputation.imputed import Filled, ImputedData, Record
 from lcrt_std.imputation.predictors import Predictors
+from lcrt_std.imputation.prepare import prepare
 from lcrt_std.imputation.storage import holds_imputations
 from lcrt_std.imputation.variables import Kind, Variable, covariate, outcome
 from lcrt_std.imputation.visits import Visits, lay_out, with_roles
@@ -170,10 +171,12 @@ def _draw(predictors: Predictors, imputer: str, m: int, iterations: int, seed: i
     incomplete = [variable for variable in predictors.variables if variable.incomplete]
     if not incomplete:
         return {}
+    rng = np.random.default_rng(seed)
     try:
+        prepare(predictors, rng)
         draws = [
             [variable.values[variable.missing] for variable in incomplete]
-            for _ in IMPUTERS[imputer](predictors, m, iterations, np.random.default_rng(seed), trace)
+            for _ in IMPUTERS[imputer](predictors, m, iterations, rng, trace)
         ]
     except np.linalg.LinAlgError as error:
         raise ModelError(

@@ -10,9 +10,6 @@ from lcrt_std.imputation.predictors import standardized
 from lcrt_std.imputation.variables import Variable
 from lcrt_std.imputation.visits import Visits, known_rows, renumbered
 
-# A categorical variable has a model for each of its commonest levels. Rarer ones are drawn by their frequency.
-MODELLED_LEVELS = 10
-
 
 def nesting_of(variable: Variable, visits: Visits, person_effect: bool) -> Nesting:
     if variable.units is None:
@@ -39,11 +36,13 @@ class Conditional:
         values, scores = variable.values[units[observed]], variable.scores[units[observed]]
         self.samplers: list[Sampler] = []
         if variable.labels is not None:
-            # Each level against all rarer ones: a chain of probit models.
-            counts = np.bincount(values.astype(np.int64))
-            self.levels = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts) - 1, MODELLED_LEVELS)]
-            for level in self.levels:
+            # Each level against all that remain: a chain of probit models.
+            self.levels = []
+            for level in variable.levels:
                 signs = np.where(values == level, 1.0, -1.0)
+                if signs.min() == signs.max():
+                    continue
+                self.levels.append(level)
                 self.samplers.append(Sampler(nesting, observed, wanted, signs, signs=signs))
                 observed, values = observed[signs < 0], values[signs < 0]
             self.rest = values

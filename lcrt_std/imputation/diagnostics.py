@@ -18,6 +18,8 @@ CONVERGENCE = {
 }
 # Short chains exceed any limit on R-hat by chance, so the difference between them must also be clear.
 RHAT_LIMIT, CHANCE = 1.2, 1e-4
+# Parallel chains of a few sweeps are apart whenever sweeps are correlated; only remembering the start is a fault.
+MEMORY_LIMIT = 0.5
 
 
 class Trace:
@@ -48,27 +50,40 @@ def convergence(trace: pl.DataFrame, iterations: int) -> pl.DataFrame:
             pieces, pair = draws[: 2 * half].reshape(2, half), (draws[:-iterations], draws[iterations:])
         else:
             pieces, pair = chains[:, 1:], (chains[:, 0], chains[:, -1])
-        rhat, settled = _rhat(pieces)
+        rhat, apart = _rhat(pieces)
         varies = chains.shape[1] > 1 and len(pair[0]) > 2 and all(np.ptp(side) > 0 for side in pair)
         memory = float(np.corrcoef(*pair)[0, 1]) if varies else None
+        stuck = apart and (len(chains) == 1 or (memory or 0) > MEMORY_LIMIT)
+        settled = None if rhat is None else not (stuck or _drifts(chains))
         rows.append((variable, quantity, float(chains.mean()), rhat, memory, settled))
     return pl.DataFrame(rows, schema=CONVERGENCE, orient="row")
 
 
-def _rhat(chains: Array) -> tuple[float | None, bool | None]:
+def _rhat(chains: Array) -> tuple[float | None, bool]:
+    """R-hat, and whether the chains are clearly apart."""
     from scipy.special import fdtrc
 
     count, length = chains.shape
     if length < 2 or not np.ptp(chains, axis=1).any():
-        return None, None
+        return None, False
     excess = length * chains.mean(axis=1).var(ddof=1) / chains.var(axis=1, ddof=1).mean()
     rhat = float(np.sqrt((length - 1 + excess) / length))
-    return rhat, bool(rhat <= RHAT_LIMIT or fdtrc(count - 1, count * (length - 1), excess) > CHANCE)
+    return rhat, bool(rhat > RHAT_LIMIT and fdtrc(count - 1, count * (length - 1), excess) < CHANCE)
+
+
+def _drifts(chains: Array) -> bool:
+    """Whether the last sweep still moved all chains one way."""
+    from scipy.special import stdtr
+
+    moves = chains[:, -1] - chains[:, -2]
+    if len(moves) < 2 or not np.ptp(moves):
+        return False
+    return bool(2 * stdtr(len(moves) - 1, -abs(moves.mean()) / moves.std(ddof=1) * len(moves) ** 0.5) < CHANCE)
 
 
 def warn_if_unsettled(table: pl.DataFrame, iterations: int, notes: Notes) -> None:
     if names := table.filter(~pl.col("settled"))["variable"].unique(maintain_order=True).to_list():
         notes.warn(
-            f"The imputations of {listing([repr(name) for name in names])} may not have converged (R-hat over "
-            f"{RHAT_LIMIT}). Impute again with iterations={4 * iterations} (--iterations)."
+            f"The imputations of {listing([repr(name) for name in names])} may not have converged; see "
+            f"diagnostics(). Impute again with iterations={4 * iterations} (--iterations)."
         )

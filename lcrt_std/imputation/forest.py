@@ -59,23 +59,23 @@ def imputations(
             for variable in incomplete:
                 variable.start(rng)
             for sweep in range(1, iterations + 1):
+                # The early sweeps only have to forget the start, which the linear models do far sooner alone.
+                use_forest = sweep > iterations - max(2, iterations // 2)
                 for variable, own, look_ahead in zip(incomplete, tasks, returns):
                     columns = predictors.of(variable) if fixed is None else fixed
                     for task in own:
-                        _update(task, columns, visits, look_ahead and sweep > 1, rng)
+                        _update(task, columns, visits, look_ahead and sweep > 1, use_forest, rng)
                         advance(1)
                     trace.record(variable, chain, sweep, {})
             yield
 
 
 def _tasks(variable: Variable, visits: Visits) -> list[_Task]:
-    whole = _Task(Conditional(variable, nesting_of(variable, visits, person_effect=False)), None)
-    if visits.person is None or variable.level != "row":
-        return [whole]
-    by_period = [np.flatnonzero(visits.period == period) for period in np.unique(visits.period[variable.missing])]
-    if any(variable.missing[rows].all() for rows in by_period):
-        return [whole]
-    return [_Task(Conditional(variable, nesting_at(rows, visits), rows), rows) for rows in by_period]
+    if visits.person is not None and variable.level == "row":
+        by_period = [np.flatnonzero(visits.period == period) for period in np.unique(visits.period[variable.missing])]
+        if not any(variable.missing[rows].all() for rows in by_period):
+            return [_Task(Conditional(variable, nesting_at(rows, visits), rows), rows) for rows in by_period]
+    return [_Task(Conditional(variable, nesting_of(variable, visits, person_effect=False)), None)]
 
 
 def _has_returns(variable: Variable, visits: Visits) -> bool:
@@ -85,7 +85,9 @@ def _has_returns(variable: Variable, visits: Visits) -> bool:
     return bool((variable.missing[:-1] & ~variable.missing[1:] & (np.diff(visits.person) == 0)).any())
 
 
-def _update(task: _Task, columns: Array, visits: Visits, look_ahead: bool, rng: np.random.Generator) -> None:
+def _update(
+    task: _Task, columns: Array, visits: Visits, look_ahead: bool, use_forest: bool, rng: np.random.Generator
+) -> None:
     model, rows = task.model, task.rows
     design = [visits.arm, visits.period] if model.variable.level == "row" else []
     if rows is not None and visits.person is not None:
@@ -94,7 +96,10 @@ def _update(task: _Task, columns: Array, visits: Visits, look_ahead: bool, rng: 
     model.set_predictors(columns)
     model.advance(task.steps, rng)
     task.steps = LATER_STEPS
-    model.impute(lambda sampler: _forest_noise(sampler, columns, design, rng), rng)
+    if use_forest:
+        model.impute(lambda sampler: _forest_noise(sampler, columns, design, rng), rng)
+    else:
+        model.impute(lambda sampler: normal_noise(sampler, rng), rng)
 
 
 def _other_visits(variable: Variable, visits: Visits, person: Array, rows: Array, look_ahead: bool) -> Iterator[Array]:
@@ -146,7 +151,6 @@ def _forest_noise(sampler: Sampler, columns: Array, design: list[Array], rng: np
         variable_schema=["v0"],
         mean_match_candidates=CANDIDATES,
         initialize_empty=True,
-        save_all_iterations_data=False,
         copy_data=False,
         random_state=int(rng.integers(2**31 - 1)),
     )

@@ -63,5 +63,5 @@ def _with_other_columns(needed: pl.LazyFrame, data: Any) -> pl.LazyFrame:
             columns[name] = converted[name]
         elif names.count(name) == 1:
             with suppress(TypeError, ValueError, OverflowError, NotImplementedError):
-                columns[name] = pl.from_pandas(data.iloc[:, position])
+                columns[name] = pl.Series(pl.from_pandas(data.iloc[:, position]))
     return pl.LazyFrame(columns)

@@ -135,7 +135,7 @@ class Sampler:
 
     def _system(self) -> "_System":
         variance = self.sd["residual"] ** 2
-        within = self.counts[:, :, None] * np.eye(self.shape[1])
+        within: Array = self.counts[:, :, None] * np.eye(self.shape[1])
         response, cell_x, xx = self.response, self.cell_x, self.xx
         if self.person is not None:
             shrink = self.sd["person"] ** 2 / (variance + self.classes * self.sd["person"] ** 2)

@@ -20,8 +20,6 @@ def imputations(
     """Pauses `count` times, each with a new imputation in the variables."""
     incomplete = [variable for variable in predictors.variables if variable.incomplete]
     models = [Conditional(v, nesting_of(v, predictors.visits, person_effect=True)) for v in incomplete]
-    for variable in incomplete:
-        variable.start(rng)
     sweeps = range(1 - BURN_IN * iterations, count * iterations + 1)
     with progress("Imputing", len(sweeps)) as advance:
         for sweep in sweeps:

@@ -94,8 +94,10 @@ def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> ImputedData:
     for name, count in about["filled"].items():
         part = table.slice(start, record.m * count)
         start += len(part)
-        rows = part[ROW].head(count).to_numpy().astype(np.int64)
-        in_order = np.array_equal(part[ROW].to_numpy(), np.tile(rows, record.m)) and (np.diff(rows) > 0).all()
+        rows = part[ROW].head(count).fill_null(-1).to_numpy().astype(np.int64)
+        in_order = (
+            np.array_equal(part[ROW].to_numpy(), np.tile(rows, record.m)) and (np.diff(rows, prepend=-1) > 0).all()
+        )
         if not in_order or part[name].null_count() or original[name].gather(rows).null_count() < count:
             raise ValueError(f"the imputed values of {name!r} are out of place")
         filled[name] = Filled(rows, part[name].rechunk())

@@ -30,8 +30,7 @@ class Scale:
 
         support, counts = np.unique(observed, return_counts=True)
         centre, spread = observed.mean(), observed.std() or 1.0
-        # Skewed values follow no linear normal model, but their normal scores may.
-        if by_rank or abs((((observed - centre) / spread) ** 3).mean()) > 1:
+        if by_rank:
             below = np.cumsum(counts) / len(observed)
             return cls(support, ndtri(below - counts / 2 / len(observed)), ndtri(below[:-1]), counts > 1)
         centres = (support - centre) / spread
@@ -55,6 +54,8 @@ class Variable:
     labels: pl.Series | None
     dtype: pl.DataType
     scale: Scale | None = None
+    # The levels that get a model of their own, in the order in which they are split off.
+    levels: tuple[int, ...] = ()
 
     @property
     def incomplete(self) -> bool:
@@ -74,6 +75,12 @@ class Variable:
 
     def fill(self, units: Array, values: Array, scores: Array) -> None:
         self.values[units], self.scores[units] = values, scores
+
+    def rescale(self, by_rank: bool) -> None:
+        """After `start`: impute only observed values, modelled as they are or `by_rank` as normal scores."""
+        self.scale = Scale.of(self.values[~self.missing], by_rank)
+        if by_rank:
+            self.scores = self.scale.centres[np.unique(self.values, return_inverse=True)[1]]
 
     def start(self, rng: np.random.Generator) -> None:
         """Fill with observed values taken at random."""
@@ -142,9 +149,5 @@ def _numeric(column: pl.Series, kind: Kind, level: Level, units: Array | None) -
     missing = np.isnan(values)
     observed = values[~missing]
     scores = (values - observed.mean()) / (observed.std() or 1.0)
-    scale = None
-    if kind != "continuous" and missing.any():
-        scale = Scale.of(observed, by_rank=kind == "count")
-        scores[~missing] = scale.centres[np.unique(observed, return_inverse=True)[1]]
     dtype = pl.Float64() if kind == "continuous" else column.dtype
-    return Variable(column.name, kind, level, units, values, scores, missing, None, dtype, scale)
+    return Variable(column.name, kind, level, units, values, scores, missing, None, dtype)

@@ -92,7 +92,10 @@ def lay_out(
         person = _people(roles, cluster, period, spec)
         held = (arm_row >= 0).reshape(-1, len(periods))
         if empty := int((~held).sum()):
-            notes.remark(f"Nobody is imputed in the {plural(empty, 'cluster-period')} without any row.")
+            notes.warn(
+                f"Nobody is imputed in the {plural(empty, 'cluster-period')} without any row. If visits were due "
+                "there, add one person's row that states the treatment."
+            )
         expected = held & supported.reshape(held.shape)
         new_person, new_period, own_row = _missed(person, cluster, period, held, expected, closed, notes)
         new_cell = cluster[own_row] * len(periods) + new_period
