@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
-from support import BASE, SHARED, needs_shared
+from support import BASE, SHARED, assert_agree, needs_shared
 
 import lcrt_std
 from lcrt_std import DataError, LcrtWarning, OptionError
@@ -79,8 +79,8 @@ def test_awkward_columns_and_every_kind_of_covariate(imputer):
     ]
     for completed in imputed:
         assert sum(completed.null_count().row(0)) == 0
-        assert completed.schema == data.drop("nested").schema
-        assert_observed_kept(completed, data.drop("nested"))
+        assert completed.schema == data.schema
+        assert_observed_kept(completed, data)
         baseline = completed.group_by("subject").agg(pl.col("bp[mmHg]", "grade", "smoker", "beds").n_unique())
         assert baseline.drop("subject").max().row(0) == (1, 1, 1, 1)
     assert lcrt_std.fit(imputed, formula, subject="subject").design.rows == len(data)
@@ -241,9 +241,30 @@ def test_a_covariate_far_from_zero_changes_nothing():
     assert (near - far).abs().max() < 1e-4
 
 
+def test_a_factor_of_digits_stays_a_factor_and_names_match_loosely():
+    stage = (pl.col("subject") % 3).cast(str).cast(pl.Categorical)
+    data = cohort().with_columns(stage=pl.when(pl.col("subject") % 7 > 0).then(stage))
+    imputed = impute(data, "y ~ trt + stage")
+    for source in (imputed, list(imputed)):
+        result = lcrt_std.fit(source, "Y ~ trt + stage")
+        assert "stage2" in result.working_model.coefficients and not result.design.dropped_rows
+
+
+def test_value_labels_can_name_the_arm_and_the_event(tmp_path):
+    import pyreadstat
+
+    data = cohort(family="binomial")
+    labels = {"trt": {1: "new", 2: "usual"}, "y": {1: "ill", 2: "well"}}
+    coded = data.with_columns(pl.col("trt", "y") * -1.0 + 2)
+    pyreadstat.write_sav(coded.to_pandas(), str(tmp_path / "a.sav"), variable_value_labels=labels)
+    options = {"family": "binomial", "treated": "new", "event": "ill"}
+    found = lcrt_std.fit(impute(tmp_path / "a.sav", **options), BASE, **options)
+    assert_agree(found, lcrt_std.fit(impute(data, family="binomial"), BASE, family="binomial"))
+
+
 def test_keep_limits_the_other_columns():
     data = cohort().with_columns(name=pl.lit("private"), ward=1)
-    assert impute(data, keep=["ward"]).original.columns == [name for name in data.columns if name != "name"]
+    assert impute(data, keep=["ward"]).original.schema.keys() == set(data.columns) - {"name"}
 
 
 first_row = pl.int_range(pl.len()) == 0

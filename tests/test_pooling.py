@@ -137,7 +137,7 @@ def test_what_cannot_be_pooled_is_refused(imputed):
         ([first], "at least 2"),
         (["a.csv", "b.csv"], "must hold tables"),
         ([first, first.drop("x2")], "no column 'x2'"),
-        ([first, first.with_columns(pl.col("x1").cast(str))], "'x1' differ in type"),
+        ([first, first.with_columns(x1=pl.format("level {}", "x1"))], "'x1' differ in type"),
         ([first, first.filter(pl.col("cluster") > 1)], "differ in their clusters"),
     ]:
         with pytest.raises(DataError, match=message):

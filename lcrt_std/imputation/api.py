@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std._version import __version__
-from lcrt_std.engine.rows import Rows, column_needs
+from lcrt_std.engine.rows import Rows
 from lcrt_std.engine.summarize import MOST_IMPUTATIONS
 from lcrt_std.errors import DataError, FormulaError, LcrtWarning, ModelError, Notes, OptionError, label
 from lcrt_std.formula.functions import FACTORS
@@ -28,7 +28,6 @@ from lcrt_std.imputation.variables import Kind, Variable, covariate, outcome
 from lcrt_std.imputation.visits import Visits, lay_out, with_roles
 from lcrt_std.sources.coding import binary_coding
 from lcrt_std.sources.files import Source
-from lcrt_std.sources.table import Need
 from lcrt_std.spec import Spec, require_choice, require_count
 
 IMPUTERS = {"miceforest": forest.imputations, "multilevel": multilevel.imputations}
@@ -77,15 +76,9 @@ def impute(
     _check_options(data, spec, m, seed, imputer, closed, iterations)
     seed = secrets.randbits(31) if seed is None else int(seed)
     notes, parsed = Notes(), parse_formula(formula)
-    helpers: dict[str, Need] = dict.fromkeys(_names("auxiliary", auxiliary), "value")
-    needs = helpers | column_needs(parsed, spec)
-    design = set(spec.roles.values()) - {spec.weights}
-    modelled = list(dict.fromkeys([*parsed.columns, *sorted(needs)]))
-    modelled = [name for name in modelled if name not in design or (name == spec.implementation in parsed.columns)]
-    if not modelled or modelled[0] not in column_names(parsed.response):
-        raise FormulaError(f"The outcome {parsed.response} is a column of the design; name the measured outcome.")
-
-    table = gather(data, needs, None if keep is None else _names("keep", keep), notes)
+    auxiliary = _names("auxiliary", auxiliary)
+    modelled = _modelled(parsed, spec, auxiliary)
+    table = gather(data, parsed, spec, auxiliary, None if keep is None else _names("keep", keep), notes)
     rows = with_roles(table, parsed, spec, notes)
     count = len(table)
     table, visits = lay_out(table, rows, modelled[0], modelled, closed, notes)
@@ -145,6 +138,15 @@ def _names(option: str, given: Any) -> list[str]:
     if given is not None and not all(isinstance(name, str) for name in names):
         raise OptionError(f"{option}={given!r} must be a list of column names.")
     return [] if given is None else names
+
+
+def _modelled(formula: Formula, spec: Spec, auxiliary: list[str]) -> list[str]:
+    """The columns of the imputation model, the outcome first."""
+    names = dict.fromkeys([*formula.columns, *sorted(auxiliary), *([spec.weights] if spec.weights else [])])
+    modelled = [name for name in names if name not in (spec.cluster, spec.period, spec.treatment, spec.subject)]
+    if not modelled or modelled[0] not in column_names(formula.response):
+        raise FormulaError(f"The outcome {formula.response} is a column of the design; name the measured outcome.")
+    return modelled
 
 
 def _variables(

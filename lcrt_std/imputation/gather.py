@@ -1,15 +1,23 @@
 """Bringing a table to the driver, which imputation needs because it fills single rows."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import narwhals as nw
 import polars as pl
 
-from lcrt_std.errors import DataError, LimitError, Notes
-from lcrt_std.sources.locate import locate
-from lcrt_std.sources.table import Need, Table, open_table
+from lcrt_std.engine.rows import column_needs
+from lcrt_std.errors import DataError, LimitError, Notes, label
+from lcrt_std.formula.syntax import Name
+from lcrt_std.formula.terms import Formula
+from lcrt_std.sources.backends import Backend
+from lcrt_std.sources.coding import binary_coding
+from lcrt_std.sources.inputs import open_any
+from lcrt_std.sources.opened import Request
+from lcrt_std.sources.table import Table, find_columns, open_table
+from lcrt_std.sources.whole import typed_whole
+from lcrt_std.spec import Spec
 
 MOST_ROWS = 30_000_000
 
@@ -21,47 +29,64 @@ def too_many_rows() -> LimitError:
     )
 
 
-def gather(data: Any, needs: Mapping[str, Need], keep: Sequence[str] | None, notes: Notes) -> pl.DataFrame:
-    """The columns in `needs` and `keep`, in the table's order. Without `keep`, every column of a plain type."""
-    wanted: dict[str, Need] = {**dict.fromkeys(keep or (), "value"), **needs}
-    native, backend = locate(data, wanted, notes)
-    if keep is None and type(data).__module__.startswith("pandas"):
-        native = _with_other_columns(native, data)
+def gather(
+    data: Any, formula: Formula, spec: Spec, auxiliary: Sequence[str], keep: Sequence[str] | None, notes: Notes
+) -> pl.DataFrame:
+    """The columns that the model uses, typed as `fit` has them, and those in `keep`: without it, all others."""
+    needs: dict[str, Any] = column_needs(formula, spec)
+    needs |= {name: "value" for name in auxiliary if name not in needs}
+    whole = pl.DataFrame()
+    if keep is None:
+        opened = open_any(data, Request(needs, others="spare"), notes)
+        _check_size(opened.backend, opened.native)
+        with opened.backend.reading():
+            whole = typed_whole(opened, needs, notes).collect()
+        named = {name: opened.columns[at] for name, at in find_columns(opened, needs, notes).items()}
+        labels = {name: opened.value_labels[own] for name, own in named.items() if own in opened.value_labels}
+        table = replace(open_table(whole, needs, notes), value_labels=labels, opened=opened)
+    else:
+        table = open_table(data, needs | {name: "spare" for name in keep if name not in needs}, notes)
+        _check_size(table.backend, table.frame.to_native())
+    used = with_own_names(table, table.backend.collect(table.frame).lazy()).collect()
+    table.confirm_unchanged()
+    columns = {column.name: column for column in whole if column.dtype != pl.Object}
+    columns |= {column.name: _kept_as_text(column, needs.get(column.name)) for column in used}
+    coded = {spec.treatment: (spec.treated, "treated")}
+    if spec.family == "binomial" and isinstance(formula.response, Name):
+        coded[formula.response.name] = (spec.event, "event")
+    for name in coded.keys() & table.value_labels.keys():
+        binary_coding(table, name, *coded[name])
+        columns[name] = _spelled(columns[name], table.value_labels[name], coded[name][0])
+    return pl.DataFrame(columns).rechunk()
+
+
+def _check_size(backend: Backend, native: Any) -> None:
     with backend.reading():
-        names = backend.column_names(native)
-        if keep is None:
-            aliases = [f"c{k}" for k in range(len(names))]
-            schema = nw.from_native(backend.pick(native, range(len(names)), aliases)).collect_schema()
-            for name, dtype in zip(names, schema.dtypes()):
-                if names.count(name) == 1 and not (dtype.is_nested() or dtype in (nw.Binary, nw.Object)):
-                    wanted.setdefault(name, "value")
-    table = open_table(native, wanted, notes)
-    frame = with_own_names(table, backend.collect(table.frame.head(MOST_ROWS + 1)).lazy()).collect()
-    if len(frame) > MOST_ROWS:
+        count = backend.collect(nw.from_native(backend.pick(native, [0], ["c0"])).select(nw.len())).item()
+    if count > MOST_ROWS:
         raise too_many_rows()
-    if frame.is_empty():
+    if not count:
         raise DataError("The table has no rows. Check the file and any filter.")
-    return pl.DataFrame([frame[name] for name in names if name in wanted]).rechunk()
 
 
 def with_own_names(table: Table, frame: pl.LazyFrame) -> pl.LazyFrame:
     """Undo `open_table`'s renaming, and restore the declared order of levels."""
-    declared = table.declared_levels
+    declared = {name: pl.Enum(list(dict.fromkeys(levels))) for name, levels in table.declared_levels.items()}
     return frame.select(
-        (pl.col(alias).cast(pl.Enum(declared[name])) if name in declared else pl.col(alias)).alias(name)
+        (pl.col(alias).cast(declared[name]) if name in declared else pl.col(alias)).alias(name)
         for name, alias in table.aliases.items()
     )
 
 
-def _with_other_columns(needed: pl.LazyFrame, data: Any) -> pl.LazyFrame:
-    """`locate` converts only the columns asked for, since a pandas column may hold anything."""
-    converted = needed.collect()
-    names = [str(name) for name in data.columns]
-    columns = {}
-    for position, name in enumerate(names):
-        if name in converted.columns:
-            columns[name] = converted[name]
-        elif names.count(name) == 1:
-            with suppress(TypeError, ValueError, OverflowError, NotImplementedError):
-                columns[name] = pl.Series(pl.from_pandas(data.iloc[:, position]))
-    return pl.LazyFrame(columns)
+def _kept_as_text(column: pl.Series, need: str | None) -> pl.Series:
+    """A factor with levels such as "1" and "2" would be read as numbers when the table is opened again."""
+    is_text = need == "value" and column.dtype == pl.String
+    return column.cast(pl.Categorical) if is_text and column.cast(pl.Float64, strict=False).count() else column
+
+
+def _spelled(column: pl.Series, labels: Mapping[Any, str], positive: Any) -> pl.Series:
+    """A file's value labels are not kept, so a column that the user codes by its labels holds them instead."""
+    codes = column.drop_nulls().unique().to_list()
+    if not isinstance(positive, str) or positive.strip() in {*map(label, codes), *map(str, codes)}:
+        return column
+    return column.replace_strict({code: labels.get(code, label(code)) for code in codes}, return_dtype=pl.String)

@@ -148,7 +148,7 @@ class _Evaluator:
     def _bind(self, node: Node, column: pl.Series) -> None:
         alias = f"c{len(self.columns)}"
         kind = "number" if column.dtype.is_numeric() else "boolean" if column.dtype == pl.Boolean else "text"
-        self.columns[alias] = column.cast(pl.String) if column.dtype == pl.Enum else column
+        self.columns[alias] = column.cast(pl.String) if column.dtype in (pl.Enum, pl.Categorical) else column
         self.compiler.bound[node] = (nw.col(alias), kind)
 
     def series(self, value: nw.Expr) -> pl.Series:

@@ -19,7 +19,7 @@ from lcrt_std.imputation.imputed import ImputedData
 from lcrt_std.imputation.storage import holds_imputations, load_imputed
 from lcrt_std.sources.backends import Polars
 from lcrt_std.sources.files import Source
-from lcrt_std.sources.locate import position_of
+from lcrt_std.sources.headers import position_of
 from lcrt_std.sources.table import Need, open_table
 from lcrt_std.spec import Spec
 
@@ -59,8 +59,10 @@ def as_stack(data: Any, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> 
         number += "_"
     numbered = replace(spec, imputation=number)
     if isinstance(data, ImputedData):
-        _carry_notes(data, spec, needs, notes)
-        return Stack(_stack_filled(data, list(needs), number), numbered, True, data.original)
+        available = data.original.columns
+        names = {name: available[position_of(name, available, notes)] for name in needs}
+        _carry_notes(data, spec, names, notes)
+        return Stack(_stack_filled(data, list(dict.fromkeys(names.values())), number), numbered, True, data.original)
     if not is_kernel:
         return Stack(_stack_tables(data, needs, number, notes), numbered)
     if not data.iteration_count():
@@ -69,16 +71,17 @@ def as_stack(data: Any, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> 
     return Stack(_stack_tables(tables, needs, number, notes), numbered, original=data.working_data)
 
 
-def _carry_notes(imputed: ImputedData, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> None:
+def _carry_notes(imputed: ImputedData, spec: Spec, names: Mapping[str, str], notes: Notes) -> None:
+    """`names` maps each column of the analysis to its spelling in the table."""
     record = imputed._record
     for text in record.warnings:
         notes.warn(text)
     for text in imputed._remarks():
         notes.remark(text)
     before = Spec.from_options(record.formula, record.options)
-    known = {*record.variables, *before.roles.values(), spec.subject}
-    strangers = [repr(name) for name in needs if name not in known and name in imputed.original.columns]
-    is_imputed = any(name in imputed._filled for name in column_names(parse_formula(spec.formula).response))
+    known = {*record.variables, *before.roles.values(), names.get(spec.subject or "")}
+    strangers = [repr(name) for name in names.values() if name not in known]
+    is_imputed = any(names.get(name) in imputed._filled for name in column_names(parse_formula(spec.formula).response))
     if strangers and is_imputed:
         notes.warn(
             f"Column(s) {listing(strangers)} were not in the imputation model, so the imputed outcomes do not depend "
@@ -88,8 +91,6 @@ def _carry_notes(imputed: ImputedData, spec: Spec, needs: Mapping[str, Need], no
 
 def _stack_filled(imputed: ImputedData, names: list[str], number: str) -> pl.DataFrame:
     """Complete rows once, and the others for each imputation, sharing the memory of their observed columns."""
-    for name in names:
-        position_of(name, imputed.original.columns)
     table = pl.DataFrame([imputed.original[name] for name in names])
     incomplete = np.zeros(len(table), bool)
     for name in imputed._filled.keys() & names:
@@ -126,5 +127,8 @@ def _stack_tables(sources: Sequence[Any], needs: Mapping[str, Need], number: str
             for table in tables
         ]
         named = (with_own_names(table, frame) for table, frame in zip(tables, frames))
-        numbered = [frame.with_columns(pl.lit(k, pl.Int32).alias(number)) for k, frame in enumerate(named, 1)]
+        values = [name for name, need in needs.items() if need == "value"]
+        # Text that was not read as numbers the first time must not be the second.
+        factors = (pl.selectors.string() & pl.selectors.by_name(values)).cast(pl.Categorical)
+        numbered = [frame.with_columns(factors, pl.lit(k, pl.Int32).alias(number)) for k, frame in enumerate(named, 1)]
         return pl.concat(numbered, how="vertical_relaxed")

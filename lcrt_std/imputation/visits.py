@@ -104,7 +104,8 @@ def lay_out(
         person, cell = np.concatenate([person, new_person]), np.concatenate([cell, new_cell])
         order = np.argsort(person * len(periods) + cell % len(periods), kind="stable")
     else:
-        names = [*sorted(modelled), *sorted(set(table.columns) - set(modelled))]
+        others = (column.name for column in table if column.name not in modelled and not column.dtype.is_nested())
+        names = [*sorted(modelled), *sorted(others)]
         keys = pl.DataFrame({"cell": cell} | {f"k{k}": table[name] for k, name in enumerate(names)})
         order = keys.select(pl.arg_sort_by(keys.columns, maintain_order=True)).to_series().to_numpy()
     order = order[supported[cell[order]]].astype(np.int64)
@@ -226,7 +227,7 @@ def _added_rows(
     columns = []
     for column in table:
         level = stated.get(column.name)
-        if level is None and column.name not in modelled:
+        if level is None and column.name not in modelled and not column.dtype.is_nested():
             level = next((level for level, (old, _) in units.items() if is_constant(column, old)), None)
         if level is None:
             columns.append(column.clear(count))
