@@ -21,12 +21,12 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
         raise OptionError(f"{path!r} is not the path of a file.")
     try:
         target = Path(os.path.expanduser(path))
-        if target.is_symlink():  # Write through a link rather than replacing it.
-            target = Path(os.path.realpath(target))
         if target.is_dir():
             raise OutputError(f"{target} is a folder. Give the name of a file.")
         if target.exists() and not target.is_file():
             raise OutputError(f"{path} is not a regular file. Give the name of a file.")
+        if target.is_symlink():  # Write through a link rather than replacing it.
+            target = Path(os.path.realpath(target))
         if target.exists() and not overwrite:
             raise _taken(target)
         if not target.parent.is_dir():

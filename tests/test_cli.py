@@ -196,6 +196,7 @@ def test_results_into_the_database_being_read(run, reading):
         ("--implementation -1", 2, "at least 0"),
         ("--period p --no-period", 2, "not allowed"),
         ("--famly poisson", 2, "Did you mean '--family'"),
+        ("-o \udcff.duckdb", 2, "not valid text"),
         ("+ x1", 2, "quotes"),
         ("--formula 'y ~ ('", 2, "error: "),
     ],

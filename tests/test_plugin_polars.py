@@ -39,6 +39,11 @@ def test_stages_by_trial():
         assert_frame_equal(both.filter(study=study).drop("study"), rows.lcrt.weights("y", implementation=1))
 
 
+def test_cells_are_not_taken_for_people_once_their_mean_is_renamed():
+    weights = trial().lcrt.cells("y").rename({"mean": "y"}).lcrt.weights()
+    assert_frame_equal(weights.rename({"y": "mean"}), trial().lcrt.weights())
+
+
 def test_a_single_period_needs_no_column():
     frame = trial(design="parallel", periods=1).drop("period")
     weights = frame.lcrt.weights(period=None)

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from lcrt_std._version import __version__
-from lcrt_std.cli import check_command, fit_command, run_command, sql_command
+from lcrt_std.cli import check_command, fit_command, impute_command, run_command, sql_command
 from lcrt_std.cli.streams import tell, write_stdout
 from lcrt_std.errors import (
     FormulaError,
@@ -21,7 +21,7 @@ from lcrt_std.errors import (
     suggestion,
 )
 
-COMMANDS = (fit_command, check_command, run_command, sql_command)
+COMMANDS = (fit_command, check_command, run_command, impute_command, sql_command)
 
 BAD_DATA, BAD_USAGE, NO_MEMORY, DEFECT, INTERRUPTED, CLOSED_PIPE = 1, 2, 6, 70, 130, 141
 EXIT_CODES = {OptionError: BAD_USAGE, FormulaError: BAD_USAGE, ModelError: 3, OutputError: 4, SourceChangedError: 5}
@@ -98,6 +98,8 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(required=True, metavar="COMMAND", title="commands")
     for command in COMMANDS:
         command.add_to(commands)
+    if garbled := [word for word in argv if re.search("[\\ud800-\\udfff]", word)]:
+        raise OptionError(f"{garbled[0]!r} is not valid text in this locale. Retype it, or set PYTHONUTF8=1.")
     words = _keep_negative_lists(argv)
     arguments, unknown = parser.parse_known_args(words)
     if unknown:

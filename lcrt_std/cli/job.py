@@ -1,6 +1,5 @@
 """One analysis from file to outputs, whether flags or a plan described it."""
 
-import glob
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -21,6 +20,7 @@ from lcrt_std.reporting import database, tables, wording
 from lcrt_std.reporting.summary import table_text
 from lcrt_std.result import Result
 from lcrt_std.sources.files import Source
+from lcrt_std.sources.paths import expand
 from lcrt_std.spec import ESTIMANDS, Spec, require_choice
 
 FORMATS = ("text", "json", "csv")
@@ -100,11 +100,8 @@ class Job:
                 check_writable(path, outputs.overwrite)
 
     def _reads(self, path: str) -> bool:
-        target, pattern = Path(os.path.expanduser(path)), os.path.expanduser(self.source.path)
-        if not os.path.exists(target):
-            return False
-        inputs = [pattern] if os.path.exists(pattern) else glob.glob(pattern, recursive=True)
-        return any(target.samefile(one) or Path(one).resolve() in target.resolve().parents for one in inputs)
+        target = os.path.expanduser(path)
+        return os.path.exists(target) and any(one.samefile(target) for one in expand(os.fspath(self.source.path))[0])
 
     @property
     def _files(self) -> list[str]:

@@ -74,8 +74,6 @@ def source_of(arguments: argparse.Namespace) -> Source:
     options = given(arguments, READING)
     if conditions := options.get("where"):
         options["where"] = conditions[0] if len(conditions) == 1 else " AND ".join(f"({c})" for c in conditions)
-    if options.get("separator") in ("tab", "\\t"):
-        options["separator"] = "\t"
     return read(arguments.file, derive=derive, **options)
 
 

@@ -53,12 +53,12 @@ class FrameNamespace(Generic[Frame]):
     ) -> Frame:
         """Cells with `eligible` and a column of weights for each estimand.
 
-        Call it on the output of `cells`, or on rows with their `outcome` ("y" by default).
+        Call it on a table of cells with the column `people`, or on rows with their `outcome` ("y" by default).
         """
         spec = Spec("", cluster, period, treatment, implementation=implementation, trials=trials, v_cate=v_cate)
         table, groups = self._frame.lazy(), stages.listed(by, "by")
         available = table.collect_schema().names()
-        if outcome is not None or not {"people", "mean"} <= set(available):
+        if outcome is not None or "people" not in available:
             if outcome is None and "y" not in available:
                 raise DataError("Weights count the rows that have an outcome. Name it, as in .lcrt.weights('score').")
             table = stages.cells(table, outcome or "y", spec, groups)

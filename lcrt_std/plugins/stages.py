@@ -101,7 +101,7 @@ def weights(table: pl.LazyFrame, spec: Spec, by: Sequence[str]) -> pl.LazyFrame:
     refuse_clash([*keys, spec.treatment], ("eligible", *ESTIMANDS))
     roles: dict[str, Any] = {
         "people": "people",
-        "outcome": "mean",
+        "outcome": "mean" if "mean" in available else None,
         "cluster": spec.cluster,
         "period": spec.period or pl.lit(1),
         "treatment": spec.treatment,

@@ -101,8 +101,12 @@ def _connected(file: Path, shown: str) -> Iterator[Any]:
             with file.open("rb") as start:
                 if start.read(12)[8:] != b"DUCK":
                     raise OutputError(f"{shown} is not a DuckDB database, so it is left alone. Choose another name.")
-        gc.collect()  # A finished scan may still hold the file open for reading.
-        with duckdb.connect(os.path.abspath(file)) as connection:
+        try:
+            connection = duckdb.connect(os.path.abspath(file))
+        except duckdb.Error:
+            gc.collect()  # A finished scan may still hold the file open for reading.
+            connection = duckdb.connect(os.path.abspath(file))
+        with connection:
             yield connection
     except (duckdb.Error, OSError) as error:
         raise OutputError(f"Cannot write to the database {shown}: {error}") from error
