@@ -66,11 +66,12 @@ def _validate(data: Any, spec: Spec, notes: Notes) -> Design:
     table = open_table(stack.data, column_needs(formula, spec), notes)
     copies = imputation_numbers(table, spec.imputation, stack.shared) if spec.imputation else [None]
     attendance = None
-    for summary in summarize(table, formula, spec, notes, copies):
+    for at, summary in enumerate(summarize(table, formula, spec, notes, copies)):
         standardizer = Standardizer(summary, spec.v_cate)
         check_identified(summary.cells, standardizer.eligible, spec, notes)
-        if spec.subject and attendance is None:
+        if spec.subject and at == 0:
             attendance = follow_up(stack, table, copies[0], formula, summary.cells, notes)
         # Refuses a ratio of means that are out of range.
         assemble.estimates_of(summary.cells, standardizer, standardizer.unadjusted.means, {}, spec)
+    table.confirm_unchanged()
     return assemble.design_of(summary, standardizer.eligible[-1], attendance, spec, notes)
