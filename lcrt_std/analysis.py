@@ -31,35 +31,38 @@ def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
     spec = stack.spec
     table = open_table(stack.data, column_needs(formula, spec), notes)
     copies = imputation_numbers(table, spec.imputation, stack.shared) if spec.imputation else [None]
-    estimates, fits, attendance = [], [], None
+    fits: list[assemble.FittedModel] = []
+    estimates, attendance = [], None
     for summary in summarize(table, formula, spec, notes, copies):
         standardizer = Standardizer(summary, spec.v_cate)
         check_identified(summary.cells, standardizer.eligible, spec, notes)
-        if spec.subject and attendance is None:
+        if spec.subject and not fits:
             attendance = follow_up(stack, table, copies[0], formula, summary.cells, notes)
         model = choose_model(summary, formula, spec, custom, notes)
         replicates = leave_one_out(model, standardizer, spec.scale, spec.refits)
         others = comparators(model, replicates.parameters, standardizer, spec, notes) if spec.comparators else {}
         estimates.append(assemble.estimates_of(summary.cells, standardizer, replicates.means, others, spec))
         fits.append(assemble.fitted_model(model, replicates, notes))
+    table.confirm_unchanged()
     design = assemble.design_of(summary, standardizer.eligible[-1], attendance, spec, notes)
     report = assemble.model_report(fits, summary.cells, notes)
-    found = assemble.stacked(estimates, notes)
+    found = assemble.stacked(estimates, spec, notes)
     return Result(spec, design, report, found, notes.warnings, notes.remarks, table.backend.name, __version__)
 
 
-def follow_up(stack: Stack, table: Table, first: Any, formula: Formula, cells: Cells, notes: Notes) -> Attendance:
-    """Attendance before imputation where that table is at hand, and otherwise in the first imputation."""
-    spec = stack.spec
+def follow_up(
+    stack: Stack, table: Table, first: Any, formula: Formula, cells: Cells, notes: Notes
+) -> Attendance | None:
+    """Attendance before any imputation; None if only the completed tables are at hand."""
+    spec, imputed = stack.spec, stack.spec.imputation is not None
     if stack.original is not None:
-        plain = replace(spec, imputation=None)
-        table = open_table(stack.original, column_needs(formula, plain), Notes())
-        return scan_attendance(prepare_rows(table, formula, plain, notes), cells, notes, imputed=True)
-    if spec.imputation:
+        spec = replace(spec, imputation=None)
+        table = open_table(stack.original, column_needs(formula, spec), Notes())
+    elif spec.imputation:
+        # Only to check that no one has two rows in a period.
         completed = prepare_rows(one_imputation(table, spec.imputation, first), formula, spec, notes)
-        original = table.where(table.column(spec.imputation) == 0)
-        if not original.distinct(spec.imputation, 1):
-            return scan_attendance(completed, cells, notes, imputed=True)
-        scan_attendance(completed, cells, Notes(), imputed=True)
-        table = original
-    return scan_attendance(prepare_rows(table, formula, spec, notes), cells, notes, bool(spec.imputation))
+        scan_attendance(completed, cells, Notes(), imputed)
+        table = table.where(table.column(spec.imputation) == 0)
+        if not table.distinct(spec.imputation, 1):
+            return None
+    return scan_attendance(prepare_rows(table, formula, spec, notes), cells, notes, imputed)

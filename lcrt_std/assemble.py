@@ -74,11 +74,14 @@ def _refuse_out_of_range(arms: Array, cells: Cells, spec: Spec) -> None:
         )
 
 
-def stacked(parts: list[Estimates], notes: Notes) -> Estimates:
+def stacked(parts: list[Estimates], spec: Spec, notes: Notes) -> Estimates:
     arrays = [name for name in vars(parts[0]) if name != "estimators"]
     found = Estimates(parts[0].estimators, *(np.concatenate([getattr(p, name) for p in parts]) for name in arrays))
-    size = np.abs(found.arm_means[:, -1, :2]).max()
-    if np.ptp(found.effects[:, :, :2], axis=1).min() <= 1e-14 * size:
+    rounding = 1e-14 * (np.abs(found.arm_means[:, -1, :2]).max() if spec.scale == "difference" else 1)
+    if (fixed := np.ptp(found.effects, axis=1, keepdims=True) <= rounding).any():
+        # Otherwise rounding noise would be divided by rounding noise, and given a p-value.
+        found.effects[:] = np.where(fixed, found.effects[:, -1:], found.effects)
+        found.period_variances[found.period_variances <= rounding**2 * len(found.effects[0])] = 0
         notes.warn("An estimate is the same in every replicate, so its standard error is zero. Check the outcome.")
     if np.isnan(found.period_variances).any():
         notes.remark(

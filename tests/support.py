@@ -38,7 +38,8 @@ def assert_agree(got, expected, tolerance=1e-7):
     """Both columns within `tolerance` standard errors."""
     got, expected = (x if isinstance(x, np.ndarray) else numbers(x) for x in (got, expected))
     assert got.shape == expected.shape
-    assert np.max(np.abs(got - expected) / expected[:, 1:]) < tolerance
+    error = np.max(np.abs(got - expected) / expected[:, 1:])
+    assert error < tolerance, f"off by {error:.2g} standard errors"
 
 
 def standardize(rows, predict, scale="difference", v_cate="cell", weights=None):

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
-from support import BASE, assert_agree, jackknife, no_model, numbers, refit_loop, statsmodels_glm, trial
+from support import BASE, assert_agree, jackknife, no_model, numbers, refit_loop, standardize, statsmodels_glm, trial
 
 import lcrt_std
 
@@ -109,8 +109,6 @@ def test_implementation_by_column_and_by_count(on_engine):
 
 
 def test_implementation_cells_can_stay_in_the_fit():
-    from support import standardize
-
     data = trial(clusters=15, periods=6, implementation=1)
     model = statsmodels_glm(PLAIN)
     expected = jackknife(data.to_pandas(), lambda rows: standardize(rows[rows.implementation == 0], model(rows)))

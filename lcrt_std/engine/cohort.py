@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.arrays import Array
-from lcrt_std.engine.aggregate import attach, grouped_sums
+from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
 from lcrt_std.engine.cells import Cells, positions
 from lcrt_std.engine.diagnose import place, refuse_missing_key
 from lcrt_std.engine.persons import PERSON, unpack, visit_words
@@ -57,7 +57,7 @@ def scan_attendance(rows: Rows, cells: Cells, notes: Notes, imputed: bool = Fals
         _refuse_repeated_visit(rows)
     cluster, weight = positions(groups["cluster"], cells.clusters), groups["rows"].to_numpy().astype(np.int64)
     observed = unpack(groups.select(*seen), count)
-    found = _tally(cells, cluster, listed, observed, weight, _ids_repeat(rows, groups))
+    found = _tally(cells, _arms(rows, cells), cluster, listed, observed, weight, _ids_repeat(rows, groups))
     _comment(found, rows, cells, notes, imputed)
     return found
 
@@ -71,13 +71,27 @@ def _ids_repeat(rows: Rows, groups: pl.DataFrame) -> bool:
     return bool(distinct < groups["rows"].sum())
 
 
-def _tally(cells: Cells, cluster: Array, listed: Array, observed: Array, weight: Array, repeat: bool) -> Attendance:
+def _arms(rows: Rows, cells: Cells) -> Array:
+    """Each cell's arm, 2 if unknown. Where nobody was observed, it is read from the incomplete rows."""
+    arms = np.where(cells.present, cells.treated, 2)
+    if (unseen := ~cells.present & (cells.dropped > 0)).any():
+        found, _ = grouped_sums(rows.table.backend, rows.frame, CELL, [], {"arm": nw.col("arm").max()})
+        found = found.filter(pl.col("arm").is_in([0.0, 1.0]), pl.col("cluster").is_in(cells.clusters.implode()))
+        recorded = np.full(arms.size, 2)
+        recorded[cells.locate(found)] = found["arm"].to_numpy()
+        arms[unseen] = recorded[unseen.ravel()]
+    return arms
+
+
+def _tally(
+    cells: Cells, arms: Array, cluster: Array, listed: Array, observed: Array, weight: Array, repeat: bool
+) -> Attendance:
     due = ((cells.present | (cells.dropped > 0)) & ~cells.implementation)[cluster]
     joined = np.maximum.accumulate(listed, axis=1)
     missed, observed = due & ~observed, due & observed
     returns = (np.maximum.accumulate(missed, axis=1) & observed).any(axis=1)
     complete, ever = ~missed.any(axis=1), observed.any(axis=1)
-    arm = np.where(cells.present, cells.treated, 2)[cluster]
+    arm = arms[cluster]
     counts = [
         (period, (False, True, None)[code], int(enrolled), int(weight @ (observed[:, at] & (arm[:, at] == code))))
         for at, period in enumerate(cells.periods)
@@ -117,8 +131,8 @@ def _comment(found: Attendance, rows: Rows, cells: Cells, notes: Notes, imputed:
     steady = np.all(cells.people == cells.people.max(axis=1, keepdims=True), where=cells.counted)
     if counted.all() and steady:
         notes.remark(
-            "With complete follow-up the four estimands collapse to two, h-iATE = v-iATE and h-cATE = v-cATE, "
-            "and the size tests lose the degrees of freedom to match."
+            f"With complete follow-up{', as after imputation,' * imputed} the four estimands collapse to two, "
+            "h-iATE = v-iATE and h-cATE = v-cATE, and the size tests lose the degrees of freedom to match."
         )
 
 

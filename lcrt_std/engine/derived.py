@@ -84,6 +84,7 @@ class ScannedDistribution:
         if not np.isfinite(extent).all():
             refuse_non_finite(rows, [node])
         self.count = int(count)
+        rows.confirm_count(self.count)
         self.low, self.high, self.mean = extent
 
     def _ask(self, aggregates: list[nw.Expr], frame: nw.LazyFrame) -> list[float]:

@@ -34,6 +34,7 @@ def refuse_unusable(rows: Rows, groups: pl.DataFrame) -> Array:
         if not (state == State.INCOMPLETE).any():
             raise DesignError("Every cell is an implementation cell. Check implementation=.")
         raise DataError(f"No row is complete ({missing_counts(rows)}). Fill or drop the empty column.")
+    rows.confirm_count(int(groups["rows"].to_numpy()[used].sum()))
     keys = [*CELL, "copy"] if "copy" in groups.columns else CELL
     complete = groups.filter(state != State.INCOMPLETE)
     if complete.n_unique(keys) < len(complete):

@@ -11,7 +11,7 @@ from lcrt_std import limits
 from lcrt_std.arrays import Array
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, source_changed, symmetric, upper_pairs
 from lcrt_std.engine.cells import Cells, Summary, positions
-from lcrt_std.errors import DataError, LimitError
+from lcrt_std.errors import DataError, LimitError, ModelError
 from lcrt_std.formula.compiler import constant
 from lcrt_std.sources.backends import Frame
 
@@ -78,6 +78,8 @@ def _visits(cells: Cells, groups: pl.DataFrame, words: list[str]) -> tuple[Array
     present, people = unpack(groups.select(words), len(cells.periods)), groups["rows"].to_numpy().astype(float)
     if not np.array_equal(present.sum(axis=1), groups["visits"].to_numpy()):
         raise DataError("A person has two rows in one period of a completed data set. Keep one of them.")
+    if present.sum(axis=1).max() == 1:
+        raise ModelError("Everyone has one visit, so a person's effect cannot be told from the residual; drop it.")
     seen = np.zeros(cells.shape)
     np.add.at(seen, cluster, present * people[:, None])
     if not np.array_equal(seen, cells.people):

@@ -9,7 +9,7 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std import limits
-from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
+from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, source_changed
 from lcrt_std.engine.weights import implementation_flag
 from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
 from lcrt_std.formula.compiler import Compiler, constant
@@ -57,6 +57,13 @@ class Rows:
     required: list[str]
     checks: list[Check]
     coding: dict[str, str]
+    first_count: int | None = None
+
+    def confirm_count(self, used: int) -> None:
+        """Every scan of all the rows reports how many it used; they must agree."""
+        if self.first_count not in (None, used):
+            raise source_changed()
+        self.first_count = used
 
     @property
     def used(self) -> Frame:

@@ -19,7 +19,8 @@ from lcrt_std.engine.diagnose import refuse_non_finite, refuse_unusable
 from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, refuse_too_many
 from lcrt_std.errors import LimitError
 from lcrt_std.formula.compiler import constant, indicator
-from lcrt_std.formula.syntax import Name
+from lcrt_std.formula.functions import COMPARISONS, PARTIAL
+from lcrt_std.formula.syntax import Call, Name, Node, is_call, walk
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,17 @@ def sorted_levels(rows: Rows, measure: Measure, values: list[Any]) -> list[Any]:
     return sorted(values, key=lambda v: (v.casefold(), v.swapcase()) if isinstance(v, str) else v)
 
 
+def _hidden(measure: Measure) -> Iterator[Node]:
+    """Values that may be NaN where no sum would show it: in a comparison, or as a factor's level."""
+    choosing = (*COMPARISONS, "%in%", "pmin", "pmax")
+    compared = [
+        arg for part in walk(measure.node) if isinstance(part, Call) and part.function in choosing for arg in part.args
+    ]
+    for node in [measure.node] * measure.is_label + compared:
+        if any(is_call(part, *PARTIAL) for part in walk(node)):
+            yield node
+
+
 def scan_cells(rows: Rows, columns: Columns) -> Scan:
     """Plan from the first rows, scan, and scan again in the rare case that the plan proves wrong."""
     scanner = _Scanner(rows, columns)
@@ -80,6 +92,7 @@ class _Scanner:
         self.measures = {k: m for k, m in enumerate(columns.measures) if not key_of(rows, m)}
         self.spans: dict[int, float] = {}
         self.cell_count = 0
+        self.hidden = list(dict.fromkeys(node for m in [self.outcome, *columns.measures] for node in _hidden(m)))
 
     def value(self, measure: Measure) -> nw.Expr:
         compiler = self.rows.compiler
@@ -101,6 +114,8 @@ class _Scanner:
         guard_keys(self.rows.table, self.rows.spec, self.rows.frame, pilot)
         self.cell_count = len(pilot)
         self.pilot_is_whole = pilot["rows"].sum() < PILOT_ROWS
+        if self.pilot_is_whole:
+            self.rows.confirm_count(int(pilot["rows"].sum()))
         for k, measure in measures.items() if len(pilot) else ():
             low, high = pilot[f"low{k}"], pilot[f"high{k}"]
             if k != "y" and (measure.varies or (low != high).any()):
@@ -150,6 +165,7 @@ class _Scanner:
                 **values,
                 response=self.centred(self.outcome),
                 **{f"m{k}": self.value(measure) for k, measure in fixed.items()},
+                **{f"h{k}": indicator(rows.compiler.number(node).is_nan()) for k, node in enumerate(self.hidden)},
             )
         u = [nw.col(name) for name in [*values, "response"]]
         totals = [rows.weigh(x) for x in u] + [rows.weigh(u[a] * u[b]) for a, b in pairs]
@@ -157,13 +173,14 @@ class _Scanner:
             omega = rows.weigh(nw.col("omega"))
             totals += [omega, *(omega * x for x in u)]
         people = [nw.col("size")] if spec.trials else []
-        groups, sums = grouped_sums(
-            self.backend, frame, [*self.keys, "state"], people + totals, self.extremes(iter(fixed))
-        )
+        others = self.extremes(iter(fixed)) | {f"h{k}": nw.col(f"h{k}").max() for k in range(len(self.hidden))}
+        groups, sums = grouped_sums(self.backend, frame, [*self.keys, "state"], people + totals, others)
         if not spec.trials:
             sums = np.column_stack([groups["rows"].to_numpy(), sums])
         used = refuse_unusable(rows, groups)
         refuse_too_many(spec, groups["cluster"].n_unique(), groups["period"].n_unique())
+        if undefined := [node for k, node in enumerate(self.hidden) if groups[f"h{k}"].filter(used).max()]:
+            refuse_non_finite(rows, undefined)
         numeric = [f"{side}{k}" for k, m in fixed.items() if not m.is_label for side in ("low", "high")]
         if not all(np.isfinite(x[used]).all() for x in [sums, *(groups[name].to_numpy() for name in numeric)]):
             nodes = [self.outcome.node, *(m.node for m in self.columns.measures if not m.is_label)]

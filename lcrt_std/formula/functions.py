@@ -15,6 +15,8 @@ BASES = {
 COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 LOGICAL = (*COMPARISONS, "&", "|", "!", "%in%")
 ARITHMETIC = ("+", "-", "*", "/", "^", "(")
+# Not defined for every number.
+PARTIAL = ("/", "^", "log", "log2", "log10", "log1p", "sqrt")
 ARITY = {
     **dict.fromkeys(("I", "log2", "log10", "log1p", "sqrt", "exp", "abs", "as.numeric"), (1,)),
     **dict.fromkeys(("sin", "cos", "cell_mean", "baseline_mean"), (1,)),

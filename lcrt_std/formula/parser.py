@@ -20,7 +20,7 @@ INFIX = {"~": 1, "|": 2, "||": 2, "&": 3, "+": 6, "-": 6, "*": 7, "/": 7, "%in%"
 INFIX |= dict.fromkeys(("<", ">", "<=", ">=", "==", "!="), 5)
 PREFIX = {"!": 4, "-": 10, "+": 10}
 CONSTANTS = {"TRUE": 1.0, "FALSE": 0.0}
-DEEPEST = 50
+DEEPEST = 100
 
 
 class Token(NamedTuple):
@@ -69,9 +69,8 @@ class _Parser:
         return found
 
     def expression(self, weakest: int) -> Node:
-        self.depth += 1
-        if self.depth > DEEPEST:
-            self.fail("Too many nested brackets")
+        outer = self.depth
+        self.deepen()
         left = self.operand()
         while self.next.kind == "symbol" and INFIX.get(operator := self.next.text, -1) > weakest:
             self.index += 1
@@ -80,8 +79,15 @@ class _Parser:
             # A long sum stays one flat node, so that its length is not bounded by recursion.
             flat = operator == "+" and isinstance(left, Call) and left.function == "+" and len(left.args) > 1
             left = Call(operator, (*left.args, right) if flat and isinstance(left, Call) else (left, right))
-        self.depth -= 1
+            if not flat:
+                self.deepen()
+        self.depth = outer
         return left
+
+    def deepen(self) -> None:
+        self.depth += 1
+        if self.depth > DEEPEST:
+            self.fail("A chain of operators or nested brackets is too long")
 
     def operand(self) -> Node:
         kind, text, _ = self.next

@@ -27,7 +27,7 @@ def _link(means: Array, scale: str) -> Array:
 
 def jackknife_variance(replicates: Array) -> Array:
     """Along the first axis."""
-    return replicates.var(axis=0) * (len(replicates) - 1)
+    return (replicates - replicates[0]).var(axis=0) * (len(replicates) - 1)
 
 
 def jackknife_covariance(replicates: Array) -> Array:

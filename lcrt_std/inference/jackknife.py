@@ -16,6 +16,8 @@ from lcrt_std.progress import progress
 AFFORDABLE_WORK = 4e9
 # The error that a shortcut may leave, in standard errors; under the 1e-4 promised, as it is an estimate.
 TOLERANCE = 3e-5
+# A generous figure for the relative error of the terms that an expansion takes from its stand-in.
+STAND_IN_MISFIT = 0.1
 
 
 @dataclass
@@ -67,14 +69,16 @@ class _Jackknife:
             self.tangent = self.tangent or model.tangent(self.full)
             self.extrapolate(self.clusters)
             self.refit(model.refit, self.clusters[doubtful])
-            self.verify(model.refit, first=4)
+            self.verify(model.refit, model.influence(self.full, self.steps()), first=6, least_rate=0.0)
         if model.expanded:
             out.exact[:] = False
             if refits == "exact":
                 self.refit(model.rescan, self.clusters)
             else:
                 out.shortcuts.append("a Taylor expansion of the rows' sums")
-                self.verify(model.rescan, first=1)
+                # A standard error is about this long, and randomization balances out most of a prediction's error.
+                spread = np.sqrt(model.influence(self.full, self.steps()).sum() * len(self.clusters)) + 1e-300
+                self.verify(model.rescan, model.truncation(self.full, self.steps()), 1, STAND_IN_MISFIT / spread)
         if out.exact[:NOBODY].all():
             out.shortcuts, out.error = [], 0.0
         return out
@@ -113,13 +117,17 @@ class _Jackknife:
         arms = PeriodMeans(self.out.means, self.standardizer.unadjusted.shares).overall
         return contrast(arms[..., 0], arms[..., 1], self.scale)[:NOBODY]
 
-    def verify(self, solver: Callable[[Array, Array], Solution], first: int) -> None:
+    def steps(self) -> Array:
+        return self.out.parameters[:NOBODY] - self.full
+
+    def verify(
+        self, solver: Callable[[Array, Array], Solution], influence: Array, first: int, least_rate: float
+    ) -> None:
         """Refit the most influential clusters, doubling their number until the rest can be trusted.
 
-        A shortcut's error grows at least with the square of the step it takes, so the errors just seen
-        bound the errors still left, and their length bounds the error in a standard error.
+        A shortcut's error is about proportional to `influence`, so the errors just seen give those still
+        left, whose length bounds the error in a standard error. `least_rate` guards against a lucky sample.
         """
-        influence = ((self.out.parameters[:NOBODY] - self.full) ** 2).sum(axis=1)
         waiting = np.argsort(-influence, kind="stable")
         waiting = waiting[~self.out.exact[waiting]]
         count, left = first, 0.0
@@ -131,7 +139,7 @@ class _Jackknife:
             standard_errors = np.sqrt(jackknife_variance(after)) + 1e-300
             errors = (np.abs(after[chosen] - before) / standard_errors).max(axis=1)
             rate = np.linalg.norm(errors) / (np.linalg.norm(influence[chosen]) + 1e-300)
-            left = float(rate * np.linalg.norm(influence[waiting]))
+            left = float(max(rate, least_rate) * np.linalg.norm(influence[waiting]))
             if left < TOLERANCE:
                 break
             count *= 2

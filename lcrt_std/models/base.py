@@ -66,6 +66,16 @@ class Model(ABC):
     def rescan(self, full: Array, left_out: Array) -> Solution:
         return self.refit(full, left_out)
 
+    def influence(self, full: Array, steps: Array) -> Array:
+        """The squared length of each step in the parameters, free of the outcome's units."""
+        size = self.basis.size
+        variance = self.basis.grams[:, -1, -1].sum() / self.basis.unit**2
+        return (steps[:, :size] ** 2).sum(axis=1) / variance + (steps[:, size:] ** 2).sum(axis=1)
+
+    def truncation(self, full: Array, steps: Array) -> Array:
+        """The size, for each step, of the first terms that an expansion leaves out."""
+        return np.zeros(len(steps))
+
     def tangent(self, full: Array) -> tuple[Array, Array]:
         """Predictions (weighting, arm, cell), and their gradient in the leading parameters."""
         return self.basis.linear_predictions(full[: self.basis.size])

@@ -79,7 +79,8 @@ class Correlation:
         smallest = np.linalg.eigvalsh(person)[:, 0]
         for fit in np.flatnonzero(np.linalg.eigvalsh(between)[:, 0] < -1e-12):
             roots = self.roots[self.largest != left_out[fit]]
-            smallest[fit] += np.linalg.eigvalsh(roots[:, :, None] * between[fit] * roots[:, None, :]).min()
+            of_means = person[fit] + roots[:, :, None] * between[fit] * roots[:, None, :]
+            smallest[fit] = min(smallest[fit], np.linalg.eigvalsh(of_means).min())
         return smallest > SMALLEST_EIGENVALUE
 
     def constrained(self, alpha: Array) -> Array:

@@ -173,6 +173,13 @@ class Expanded(Model):
     def one_step(self, full: Array) -> tuple[Array, Array]:
         return self.model.one_step(full)
 
+    def influence(self, full: Array, steps: Array) -> Array:
+        return self.model.influence(full, steps)
+
+    def truncation(self, full: Array, steps: Array) -> Array:
+        overall, within = np.sqrt(self.model.squared_changes(full, steps))
+        return within * (within + overall) + overall**3
+
     def tangent(self, full: Array) -> tuple[Array, Array]:
         return self.model.tangent(full)
 

@@ -7,7 +7,7 @@ from lcrt_std.models.base import FULL, Components, Model, Solution, total
 from lcrt_std.models.basis import Basis
 from lcrt_std.models.correlation import PARAMETERS, Correlation, dispersion
 from lcrt_std.models.glm import NAMES, Glm
-from lcrt_std.models.optimize import solve
+from lcrt_std.models.optimize import Anderson, solve
 from lcrt_std.models.patterns import RowSums
 from lcrt_std.models.random_effects import general_posterior, nested_posterior
 from lcrt_std.models.residuals import PatternResiduals, Residuals
@@ -48,27 +48,39 @@ class Equations:
         constrained[free] = ~self.correlation.valid(alpha[free], left_out[free])
         return np.where(constrained[:, None], self.correlation.constrained(alpha), alpha)
 
+    def _in_range(self, points: Array, left_out: Array) -> Array:
+        alpha = np.nan_to_num(points[:, self.basis.size :])
+        return (np.abs(alpha).max(axis=1) <= 1) & self.correlation.valid(alpha, left_out)
+
     def solve(self, start: Array, left_out: Array) -> Solution:
         size, points = self.basis.size, start.copy()
         pinned, active = self.basis.pinned(left_out), np.arange(len(start))
         converged, constrained = np.zeros((2, len(start)), bool)
         iterations = np.zeros(len(start), int)
-        for iteration in range(MOST_ITERATIONS):
+        history = Anderson(*start.shape)
+        for _ in range(MOST_ITERATIONS):
             system, moments = (total(x, left_out[active]) for x in self.evaluate(points[active]))
             score = system[..., -1] - (pinned[active] @ points[active, :size, None])[..., 0]
             step = solve(system[..., :-1] + pinned[active], score)
             decrement = np.abs((step * score).sum(axis=1))
+            units = np.ones((len(active), start.shape[1]))
             if self.family == "gaussian":
                 decrement /= dispersion(moments)
+                units[:, :size] = np.sqrt(dispersion(moments))[:, None]
             else:
                 step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
             stuck = constrained[active]
             change = self._alpha(moments, left_out[active], stuck) - points[active, size:]
             constrained[active] = stuck
-            # Half steps end the oscillation that a correlation near the edge of its range can start.
-            points[active] += np.column_stack([step, change]) * (1 if iteration < 30 else 0.5)
+            moves = np.column_stack([step, change])
+            plain = points[active] + moves
+            faster = history.extrapolate(active, plain, moves, units)
+            # Far from the solution, or outside the correlation's range, the plain step is safer.
+            trusted = (np.abs((faster - plain) / units).max(axis=1) < 0.05) & self._in_range(faster, left_out[active])
+            points[active] = np.where(trusted[:, None], faster, plain)
             iterations[active] += 1
             converged[active] = (decrement < 1e-12) & (np.abs(change).max(axis=1) < 1e-8)
+            points[active[converged[active]]] = plain[converged[active]]
             active = active[~converged[active] & np.isfinite(decrement)]
             if not len(active):
                 break
@@ -97,7 +109,7 @@ class Equations:
             steps[:, :size] += (inverse @ values[:, :size, None])[..., 0]
             moments = values[:, size:].reshape(len(everyone), -1, self.basis.periods)
             steps[:, size:] = self._alpha(moments, everyone, constrained) - full[size:]
-        return full + steps, ~np.isfinite(steps).all(axis=1)
+        return full + steps, ~np.isfinite(steps.sum(axis=1))
 
     def components(self, full: Array) -> Components:
         alpha = dict(zip(PARAMETERS[self.correlation.name], full[self.basis.size :].tolist()))

@@ -83,6 +83,22 @@ class Glm(Model):
         steps = solve(total(hessians, everyone), total(gradients, everyone))
         return full - steps, np.zeros(len(everyone), bool)
 
+    def squared_changes(self, full: Array, steps: Array) -> tuple[Array, Array]:
+        """Each step's mean squared change of the linear predictor, and the part of it within cells.
+
+        Weighted by information, so that a coefficient drifting to infinity does not count.
+        """
+        basis, steps = self.basis, steps[:, : self.basis.size]
+        variance = self.rows.sums("", basis.predictor(full[None, : basis.size]), [VARIANCE])[0]
+        variance /= variance[:, :, 0, 0].sum()
+        overall = basis.cluster_products(variance)[0].sum(axis=0)
+        variance[:, :, 0, :] = variance[:, :, :, 0] = 0
+        within = basis.cluster_products(variance)[0].sum(axis=0)
+        return np.abs((steps @ overall * steps).sum(axis=1)), np.abs((steps @ within * steps).sum(axis=1))
+
+    def influence(self, full: Array, steps: Array) -> Array:
+        return self.squared_changes(full, steps)[0] + (steps[:, self.basis.size :] ** 2).sum(axis=1)
+
     def predict(self, parameters: Array) -> Array:
         coefficients = parameters[:, : self.basis.size]
         arms = [self.mean(f"arm{arm}", self.basis.predictor(coefficients, arm)) for arm in (0, 1)]

@@ -1,6 +1,7 @@
 """Logistic and Poisson mixed models, by maximising the Laplace approximation in all parameters together."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class Glmm(Glm):
 
         def objective(points: Array, fits: Array) -> tuple[Array, Array, None]:
             found = self.evaluate(points, [part[fits] for part in modes])
-            usable = np.isfinite(found.values).all(axis=1)
+            usable: Any = np.isfinite(found.values).all(axis=1)
             for part, new in zip(modes, found.modes):
                 part[fits[usable]] = new[usable]
             pull = (pinned[fits] @ points[..., None])[..., 0]

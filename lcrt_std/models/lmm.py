@@ -1,6 +1,7 @@
 """Linear mixed models, by the profiled REML or ML criterion of the cell summaries."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class Lmm(Model):
             points = (t[:, None] + self.stencil.offsets).reshape(-1, self.random.size)
             repeated = np.repeat(left_out[fits], len(self.stencil.offsets))
             values = self._criterion(*self._totals(points, repeated), repeated).reshape(len(t), -1)
-            usable = np.isfinite(values).all(axis=1)
+            usable: Any = np.isfinite(values).all(axis=1)
             gradients, hessians = self.stencil.derivatives(np.where(usable[:, None], values, 0))
             return np.where(usable, values[:, 0], np.inf), gradients, positive_definite(hessians, FLAT)
 

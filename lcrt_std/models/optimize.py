@@ -98,3 +98,26 @@ class Stencil:
         hessians = (up + down)[..., None] * np.eye(size)
         hessians[..., first, second] = hessians[..., second, first] = diagonal - up[..., first] - up[..., second]
         return (up - down) / (2 * self.step), hessians / self.step**2
+
+
+class Anderson:
+    """Speeds up a batch of fixed-point iterations, and settles those that creep or oscillate."""
+
+    MEMORY = 4
+
+    def __init__(self, fits: int, size: int) -> None:
+        self.targets, self.moves = np.zeros((2, fits, self.MEMORY, size))
+        self.count = 0
+
+    def extrapolate(self, fits: Array, targets: Array, moves: Array, units: Array) -> Array:
+        """The mix of recent `targets` whose `moves`, in `units`, would most nearly cancel."""
+        known = min(self.count, self.MEMORY)
+        changes = (moves[:, None] - self.moves[fits, :known]) / units[:, None]
+        result = targets
+        if known > 1:
+            gram = changes @ changes.mT
+            weights = solve(gram * (1 + 1e-10 * np.eye(known)), (changes * (moves / units)[:, None]).sum(axis=2))
+            result = targets - (weights[:, None] @ (targets[:, None] - self.targets[fits, :known]))[:, 0]
+        self.targets[fits, self.count % self.MEMORY], self.moves[fits, self.count % self.MEMORY] = targets, moves
+        self.count += 1
+        return result

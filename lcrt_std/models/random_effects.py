@@ -149,7 +149,8 @@ class RandomEffects:
     def components(self, t: Array, scale: float, residual: float) -> Components:
         """Variances are multiplied by `scale`; the ICCs are those of control cells, against `residual`."""
         t = np.where(np.abs(t) < ON_BOUNDARY, 0, t)[None]
-        variances, correlations = {}, {}
+        variances: dict[str, float] = {}
+        correlations = {}
         for effect in self.effects:
             root = effect.root(t)[0]
             covariance = scale * root @ root.T

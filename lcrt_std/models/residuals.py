@@ -94,10 +94,11 @@ class CellResiduals:
         moments = _moments(people, cross[..., -1], found.gram[..., -1, -1])
         if self.sized:
             # Least squares on the products of raw residuals, so each pair weighs as its variances do.
+            # A pair of periods counts once, not in both orders.
             variance, inverse = deviation**2 * present, ratio(np.ones(1), people)
             weight = (1 - inverse) * variance**2
-            moments[:, :, moment.OTHER] = moment.lagged_products(variance * residual)
-            moments[:, :, moment.OTHER_COUNT] = moment.lagged_products(variance)
+            moments[:, :, moment.OTHER] = moment.lagged_products(variance * residual) / 2
+            moments[:, :, moment.OTHER_COUNT] = moment.lagged_products(variance) / 2
             moments[:, :, moment.OTHER, 0] = (weight * residual**2).sum(axis=2)
             moments[:, :, moment.OTHER_COUNT, 0] = (weight * (1 - inverse)).sum(axis=2)
             moments[:, :, moment.OTHER_BIAS, 0] = (weight * inverse).sum(axis=2)

@@ -53,7 +53,7 @@ def check_estimable(cells: Cells, formula: Formula, spec: Spec) -> None:
     if single and spec.corstr not in ("independence", "exchangeable"):
         raise ModelError(f"corstr={spec.corstr!r} needs several periods; the nearest is 'exchangeable'.")
     for term in formula.random:
-        if single and term.group != {spec.cluster} or single and term.time:
+        if single and (term.group != {spec.cluster} or term.time):
             raise ModelError(f"{term.text} needs several periods; the nearest is (1|{spec.cluster}).")
         if one_row and (single or spec.period in term.group):
             raise ModelError(

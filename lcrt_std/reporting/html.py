@@ -205,11 +205,9 @@ def _attendance(found: Findings) -> list[str]:
     if cohort is None or table is None:
         return []
     if cohort.complete == cohort.people:
-        # Completed copies without their original cannot show who really attended.
-        doubt = " in the data as supplied, which may include imputed visits" * bool(found.imputations)
-        return [element("h3", "Attendance"), element("p", f"All {cohort.people:,} people have every visit{doubt}.")]
+        return [element("h3", "Attendance"), element("p", f"All {cohort.people:,} people have every visit.")]
     alternative = f"Share observed by period and arm. {cohort.complete:,} of {cohort.people:,} people are complete."
-    unknown = "An unknown arm is that of cells in which nobody was observed; the arms' own shares leave those out."
+    unknown = "An unknown arm is that of cells whose treatment is missing in every row."
     caption = "Loss to follow-up can bias the estimates, above all if it differs between the arms."
     return [
         element("h3", "Attendance"),
