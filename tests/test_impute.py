@@ -134,6 +134,15 @@ def test_forests_find_a_curve_that_the_formula_lacks():
 
 
 @both
+def test_the_baseline_outcome_as_a_covariate_does_not_distort_later_visits(imputer):
+    plan, formula = {"clusters": 12, "size": 400, "periods": 4}, f"{BASE} + y0"
+    whole, data = (cohort(**plan, dropout=d).with_columns(y0=pl.first("y").over("subject")) for d in (0, 0.25))
+    imputed = impute(data, formula, imputer=imputer)
+    expected, found = (lcrt_std.fit(table, formula).working_model.coefficients["y0"] for table in (whole, imputed))
+    assert found == pytest.approx(expected, abs=0.025)
+
+
+@both
 def test_a_later_visit_informs_a_missed_one(imputer):
     whole = cohort(dropout=0, size=60, person_correlation=0.95, covariate_effect=0.0)
     data = whole.with_columns(blanked("y", (pl.col("period") == 1) & (pl.col("subject") % 3 == 0)))
@@ -207,6 +216,12 @@ def test_implementation_cells_without_outcomes_are_not_invented(implementation):
     assert not lcrt_std.fit(imputed, BASE, subject="subject", implementation=implementation).design.dropped_rows
 
 
+def test_baseline_values_are_taken_from_a_screening_visit_without_outcomes():
+    whole = cohort(periods=4, dropout=0.1)
+    data = whole.with_columns(blanked("y", pl.col("period") == 1), blanked("x2", pl.col("period") > 1))
+    assert impute(data).complete(1)["x2"].equals(whole["x2"])
+
+
 def test_an_arm_never_observed_in_a_period_stays_missing():
     data = cohort(dropout=0.1).with_columns(blanked("y", pl.col("period") == 3))
     with pytest.warns(LcrtWarning, match=r"period\(s\) 3 .* stay missing"):
@@ -262,6 +277,12 @@ def test_value_labels_can_name_the_arm_and_the_event(tmp_path):
     assert_agree(found, lcrt_std.fit(impute(data, family="binomial"), BASE, family="binomial"))
 
 
+def test_names_that_polars_takes_for_patterns_are_carried_along():
+    data = cohort(size=30).drop_nulls("y").with_columns(pl.col("x1").alias("^a$")).rename({"x2": "*"})
+    completed = impute(data, "y ~ trt + x1 + `*`").complete(1)
+    assert completed["^a$"].to_list() == completed["x1"].to_list()
+
+
 def test_keep_limits_the_other_columns():
     data = cohort().with_columns(name=pl.lit("private"), ward=1)
     assert impute(data, keep=["ward"]).original.schema.keys() == set(data.columns) - {"name"}
@@ -287,6 +308,8 @@ first_row = pl.int_range(pl.len()) == 0
         (lambda d: d, {"family": "binomial"}, DataError, "must be 0 or 1"),
         (lambda d: d, {"auxiliary": "x3"}, DataError, "no column 'x3'"),
         (lambda d: d, {"auxiliary": [1]}, OptionError, "list of column names"),
+        (lambda d: d.rename({"x2": "^x$"}), {"formula": "y ~ trt + `^x$`"}, DataError, "Rename the column"),
+        (lambda d: d, {"formula": "y ~ trt + (1|subject)", "subject": None}, OptionError, "subject='subject'"),
         (lambda d: d, {"m": 1}, OptionError, "at least 2"),
         (lambda d: d, {"seed": -1}, OptionError, "seed"),
         (lambda d: d, {"imputer": "mice"}, OptionError, "miceforest, multilevel"),

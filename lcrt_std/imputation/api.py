@@ -20,7 +20,7 @@ from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.imputation import forest, multilevel
 from lcrt_std.imputation.diagnostics import Trace, convergence, warn_if_unsettled
 from lcrt_std.imputation.gather import gather
-from lcrt_std.imputation.imputed import Filled, ImputedData, Record
+from lcrt_std.imputation.imputed import Filled, ImputedData, Record, replacing
 from lcrt_std.imputation.predictors import Predictors
 from lcrt_std.imputation.prepare import prepare
 from lcrt_std.imputation.storage import holds_imputations
@@ -142,6 +142,9 @@ def _names(option: str, given: Any) -> list[str]:
 
 def _modelled(formula: Formula, spec: Spec, auxiliary: list[str]) -> list[str]:
     """The columns of the imputation model, the outcome first."""
+    for term in formula.random:
+        if not spec.subject and (others := term.group - {spec.cluster, spec.period, spec.treatment}):
+            raise OptionError(f"{term.text} follows people over time; pass subject={min(others)!r} as well.")
     names = dict.fromkeys([*formula.columns, *sorted(auxiliary), *([spec.weights] if spec.weights else [])])
     modelled = [name for name in names if name not in (spec.cluster, spec.period, spec.treatment, spec.subject)]
     if not modelled or modelled[0] not in column_names(formula.response):
@@ -199,8 +202,7 @@ def _with_implied(table: pl.DataFrame, visits: Visits, variables: list[Variable]
     for variable in (variable for variable in variables if table[variable.name].null_count()):
         column = table[variable.name].cast(variable.dtype)
         implied = np.flatnonzero(column.is_null().to_numpy()[visits.row] & ~variable.by_row(variable.missing))
-        source = np.arange(len(table))
-        source[visits.row[implied]] = len(table) + np.arange(len(implied))
+        source = replacing(len(table), visits.row[implied])
         values = variable.decoded(variable.by_row(variable.values)[implied])
         table = table.with_columns(pl.concat([column, values], rechunk=True).gather(source))
     return table

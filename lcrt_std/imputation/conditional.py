@@ -20,15 +20,16 @@ def nesting_of(variable: Variable, visits: Visits, person_effect: bool) -> Nesti
 
 
 def nesting_at(rows: Array, visits: Visits) -> Nesting:
-    """For the rows of a single period."""
-    return Nesting(renumbered(visits.cluster[rows]), np.zeros(len(rows), np.int64), renumbered(visits.group[rows]))
+    """For the rows of some periods of a cohort."""
+    cluster, slot, group = (renumbered(codes[rows]) for codes in (visits.cluster, visits.period, visits.group))
+    return Nesting(cluster, slot, group, visits.person[rows] if visits.person is not None and slot.any() else None)
 
 
 class Conditional:
     """Imputes `variable` among `units`, which `nesting` and the predictors describe."""
 
     def __init__(self, variable: Variable, nesting: Nesting, units: Array | None = None) -> None:
-        self.variable = variable
+        self.variable, self.units = variable, units
         units = np.arange(len(variable.values)) if units is None else units
         missing = variable.missing[units]
         observed, wanted = np.flatnonzero(~missing), np.flatnonzero(missing)
@@ -53,7 +54,8 @@ class Conditional:
             censoring = Censoring(tied, edges[at[tied]], edges[at[tied] + 1])
             self.samplers.append(Sampler(nesting, observed, wanted, scores, censoring))
         else:
-            self.centre, self.spread = values.mean(), values.std()
+            known = variable.values[~variable.missing]
+            self.centre, self.spread = known.mean(), known.std()
             self.samplers.append(Sampler(nesting, observed, wanted, scores))
 
     def set_predictors(self, columns: Array) -> None:

@@ -20,12 +20,13 @@ from lcrt_std.imputation.visits import Visits, group_means
 from lcrt_std.progress import progress
 
 FIRST_STEPS, LATER_STEPS = 40, 10
-FEWEST_DONORS, MOST_DONORS = 30, 50_000
+FEWEST_DONORS, MOST_DONORS = 60, 50_000
 CANDIDATES = 10
+# Donors are matched on predictions that have seen them, so smaller leaves would shrink the imputed spread.
+LEAF = 30
 FOREST = {
     "num_iterations": 16,
     "num_leaves": 64,
-    "min_data_in_leaf": 10,
     "max_bin": 63,
     # A seed must give the same trees on any number of cores.
     "num_threads": 1,
@@ -61,8 +62,10 @@ def imputations(
             for sweep in range(1, iterations + 1):
                 # The early sweeps only have to forget the start, which the linear models do far sooner alone.
                 use_forest = sweep > iterations - max(2, iterations // 2)
-                for variable, own, look_ahead in zip(incomplete, tasks, returns):
-                    columns = predictors.of(variable) if fixed is None else fixed
+                for position, (variable, own, look_ahead) in enumerate(zip(incomplete, tasks, returns)):
+                    # Random starting values of a close companion would hold a variable back for many sweeps.
+                    unready = [v.name for v in incomplete[position + 1 :] if sweep == 1 and v.level == "row"]
+                    columns = predictors.of(variable, unready) if fixed is None else fixed
                     for task in own:
                         _update(task, columns, visits, look_ahead and sweep > 1, use_forest, rng)
                         advance(1)
@@ -154,5 +157,5 @@ def _forest_noise(sampler: Sampler, columns: Array, design: list[Array], rng: np
         copy_data=False,
         random_state=int(rng.integers(2**31 - 1)),
     )
-    kernel.mice(1, **FOREST)
+    kernel.mice(1, min_data_in_leaf=min(LEAF, len(donors) // 6), **FOREST)
     return kernel["v0", 1, 0].to_numpy(float)

@@ -35,6 +35,9 @@ def gather(
     """The columns that the model uses, typed as `fit` has them, and those in `keep`: without it, all others."""
     needs: dict[str, Any] = column_needs(formula, spec)
     needs |= {name: "value" for name in auxiliary if name not in needs}
+    for name in needs:
+        if name.startswith("^") and name.endswith("$"):
+            raise DataError(f"polars takes the column name {name!r} for a pattern. Rename the column to impute it.")
     whole = pl.DataFrame()
     if keep is None:
         opened = open_any(data, Request(needs, others="spare"), notes)
@@ -45,7 +48,8 @@ def gather(
         labels = {name: opened.value_labels[own] for name, own in named.items() if own in opened.value_labels}
         table = replace(open_table(whole, needs, notes), value_labels=labels, opened=opened)
     else:
-        table = open_table(data, needs | {name: "spare" for name in keep if name not in needs}, notes)
+        spare: dict[str, Any] = {name: "spare" for name in keep if name not in needs}
+        table = open_table(data, needs | spare, notes)
         _check_size(table.backend, table.frame.to_native())
     used = with_own_names(table, table.backend.collect(table.frame).lazy()).collect()
     table.confirm_unchanged()

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lcrt_std import limits
 from lcrt_std.arrays import Array
+from lcrt_std.errors import LimitError
 
 # Priors: normal for means and slopes, half-normal for the effects' standard deviations, and for the residual
 # variance one observation's worth of a small value.
@@ -55,9 +57,11 @@ class Sampler:
         self.observed, self.wanted, self.response = observed, wanted, response.astype(float)
         self.censoring, self.signs = censoring, signs
         self.shape = clusters, slots = int(nesting.cluster.max()) + 1, int(nesting.slot.max()) + 1
+        if clusters * slots**2 * (2 if nesting.person is None else slots) > limits.ARRAY_ENTRIES:
+            raise LimitError(f"{clusters:,} clusters by {slots:,} periods is too many to impute. Use longer periods.")
         cell = nesting.cluster * slots + nesting.slot
         self.cell, self.wanted_cell = cell[observed], cell[wanted]
-        self.counts = np.bincount(self.cell, minlength=clusters * slots).reshape(self.shape)
+        self.counts: Array = np.bincount(self.cell, minlength=clusters * slots).reshape(self.shape)
         means = np.zeros((clusters * slots, int(nesting.group.max()) + 1))
         means[cell, nesting.group] = 1
         self.means = means.reshape(clusters, slots, -1)
@@ -135,15 +139,15 @@ class Sampler:
 
     def _system(self) -> "_System":
         variance = self.sd["residual"] ** 2
-        within: Array = self.counts[:, :, None] * np.eye(self.shape[1])
+        within = self.counts[:, :, None] * np.eye(self.shape[1])
         response, cell_x, xx = self.response, self.cell_x, self.xx
         if self.person is not None:
             shrink = self.sd["person"] ** 2 / (variance + self.classes * self.sd["person"] ** 2)
             within = within - np.tensordot(shrink, self.together, 1)
             cell_x = cell_x - np.tensordot(shrink, self.class_cell_x, 1)
             xx = xx - np.tensordot(shrink, self.class_xx, 1)
-            totals = np.bincount(self.person, response, len(self.visits))
-            response = response - (shrink[self.class_of] * totals)[self.person]
+            by_person = np.bincount(self.person, response, len(self.visits))
+            response = response - (shrink[self.class_of] * by_person)[self.person]
         within = within / variance
         totals = np.bincount(self.cell, response, self.counts.size).reshape(*self.shape, 1) / variance
         cross = np.concatenate([within @ self.means, cell_x / variance], axis=2)

@@ -1,7 +1,7 @@
 """What `impute` returns: the incomplete table once, and only the values that each imputation fills in."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
@@ -14,6 +14,13 @@ from lcrt_std.arrays import Array
 from lcrt_std.errors import OptionError, plural
 from lcrt_std.imputation.diagnostics import convergence
 from lcrt_std.spec import require_count
+
+
+def replacing(count: int, rows: Array) -> pl.Series:
+    """Positions in a column of `count` values followed by new ones, which put the new ones at `rows`."""
+    source = np.arange(count, dtype=np.uint32)
+    source[rows] = count + np.arange(len(rows))
+    return pl.Series(source)
 
 
 @dataclass(frozen=True)
@@ -80,25 +87,29 @@ class ImputedData:
         return self.m
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        return (self.complete(number) for number in range(1, self.m + 1))
+        return self._completed(self.original, None, range(1, self.m + 1))
 
     def complete(self, number: int) -> pl.DataFrame:
         """Completed table `number`, from 1 to m. As in mice, 0 is the incomplete table."""
         require_count("number", number, 0)
         if number > self.m:
             raise OptionError(f"number={number} is beyond the {self.m} imputations; they count from 1.")
-        return self._completed(self.original, None, number) if number else self.original
+        return next(self._completed(self.original, None, [number])) if number else self.original
 
-    def _completed(self, part: pl.DataFrame, rows: Array | None, number: int) -> pl.DataFrame:
+    def _completed(self, part: pl.DataFrame, rows: Array | None, numbers: Iterable[int]) -> Iterator[pl.DataFrame]:
         """`part` holds some columns of the original at `rows`, which include all that those columns lack."""
-        columns = []
-        for name in (name for name in self._filled if name in part.columns):
-            filled = self._filled[name]
-            at = filled.rows if rows is None else np.searchsorted(rows, filled.rows)
-            source = np.arange(len(part))
-            source[at] = len(part) + np.arange(len(at))
-            columns.append(pl.concat([part[name], filled.of(number)], rechunk=True).gather(source))
-        return part.with_columns(columns)
+        sources: dict[str, pl.Series | None] = {}
+        for name in self._filled.keys() & part.columns:
+            at = self._filled[name].rows
+            sources[name] = None
+            if len(at) < len(part):
+                sources[name] = replacing(len(part), at if rows is None else np.searchsorted(rows, at))
+        for number in numbers:
+            columns = []
+            for name, source in sources.items():
+                values = self._filled[name].of(number)
+                columns.append(values if source is None else pl.concat([part[name], values], rechunk=True)[source])
+            yield part.with_columns(columns)
 
     def summary(self) -> pl.DataFrame:
         """Each column of the imputation model: its kind, the unit it belongs to, and the rows imputed."""

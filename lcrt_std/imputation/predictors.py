@@ -49,10 +49,10 @@ class Predictors:
         """Whether the predictors of `target` hold imputed values."""
         return any(other.incomplete for other in self.variables if other is not target)
 
-    def of(self, target: Variable) -> Array:
-        """One row for each unit of `target`."""
+    def of(self, target: Variable, without: Sequence[str] = ()) -> Array:
+        """One row for each unit of `target`. The variables named in `without` lose their main effects."""
         columns: list[Array] = []
-        for column in self._columns(target):
+        for column in self._columns(target, without):
             if column.min() < column.max():
                 columns.append(column)
             if len(columns) * len(column) > limits.ARRAY_ENTRIES or len(columns) > limits.MODEL_COLUMNS:
@@ -62,14 +62,14 @@ class Predictors:
                 )
         return np.array(columns, float).reshape(len(columns), len(target.values)).T
 
-    def _columns(self, target: Variable) -> Iterator[Array]:
+    def _columns(self, target: Variable, without: Sequence[str]) -> Iterator[Array]:
         visits = self.visits
 
         def by_unit(column: Array) -> Array:
             return column if target.units is None else group_means(column, target.units)
 
         for other in self.variables:
-            if other is target:
+            if other is target or other.name in without:
                 continue
             for column in other.columns():
                 if other.level == target.level != "row":

@@ -14,7 +14,6 @@ from lcrt_std.engine.summarize import SHARED
 from lcrt_std.errors import DataError, Notes, OptionError, listing
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
-from lcrt_std.imputation.gather import with_own_names
 from lcrt_std.imputation.imputed import ImputedData
 from lcrt_std.imputation.storage import holds_imputations, load_imputed
 from lcrt_std.sources.backends import Polars
@@ -97,14 +96,15 @@ def _stack_filled(imputed: ImputedData, names: list[str], number: str) -> pl.Dat
         incomplete[imputed._filled[name].rows] = True
     if not incomplete.any():
         incomplete[0] = True  # An imputation is known only by having a row.
-    rows, part = np.flatnonzero(incomplete), table.filter(incomplete)
-    parts = {SHARED: table.filter(~incomplete)} | {
-        k: imputed._completed(part, rows, k) for k in range(1, imputed.m + 1)
-    }
-    return pl.concat([rows.with_columns(pl.lit(k, pl.Int16).alias(number)) for k, rows in parts.items()], rechunk=False)
+    numbers = range(1, imputed.m + 1)
+    completed = imputed._completed(table.filter(incomplete), np.flatnonzero(incomplete), numbers)
+    parts = [(SHARED, table.filter(~incomplete)), *zip(numbers, completed)]
+    return pl.concat([part.with_columns(pl.lit(k, pl.Int16).alias(number)) for k, part in parts], rechunk=False)
 
 
 def _stack_tables(sources: Sequence[Any], needs: Mapping[str, Need], number: str, notes: Notes) -> Any:
+    from lcrt_std.imputation.gather import with_own_names
+
     if len(sources) < 2:
         raise DataError(f"Pooling needs at least 2 imputed tables, but got {len(sources)}. Pass a single one as is.")
     if any(isinstance(source, str | PathLike) for source in sources):

@@ -8,7 +8,7 @@ import polars as pl
 
 from lcrt_std.arrays import Array
 from lcrt_std.errors import DataError, Notes, label
-from lcrt_std.imputation.visits import Level, Visits, is_constant, known_rows, taken
+from lcrt_std.imputation.visits import Level, Visits, is_constant, is_personal, known_rows, taken
 
 # "continuous" may take any value; "ordered" and "count" only values that were observed.
 Kind = Literal["continuous", "ordered", "count", "binary", "categorical"]
@@ -98,17 +98,18 @@ def dummies(codes: Array) -> list[Array]:
 def covariate(column: pl.Series, visits: Visits, is_factor: bool, notes: Notes) -> Variable:
     """`column` is in the order of `visits`. Its level is the widest unit within which it never changes."""
     _check(column)
-    levels: list[Level] = ["cluster", "person", "cell"]
-    level = next((lv for lv in levels if (u := visits.units(lv)) is not None and is_constant(column, u)), None)
-    if level is None and visits.person is not None:
-        # Recorded once a person, and always in the same period: a baseline value.
-        recorded = visits.period[column.is_not_null().to_numpy()]
-        level = "person" if recorded.min() == recorded.max() else None
-    units = visits.units(level or "row")
+    level: Level = "row"
+    if is_constant(column, visits.cluster):
+        level = "cluster"
+    elif visits.person is not None and is_personal(column, visits.person, visits.period):
+        level = "person"
+    elif is_constant(column, visits.cell):
+        level = "cell"
+    units = visits.units(level)
     if units is not None:
         column = taken(column, known_rows(column.is_not_null().to_numpy(), units, int(units.max()) + 1))
     if column.dtype.is_numeric() and not is_factor and column.drop_nulls().n_unique() > 2:
-        return _numeric(column, "ordered", level or "row", units)
+        return _numeric(column, "ordered", level, units)
     labels = column.drop_nulls().unique().sort()
     if len(labels) > MOST_DUMMIES:
         notes.warn(
@@ -116,7 +117,7 @@ def covariate(column: pl.Series, visits: Visits, is_factor: bool, notes: Notes) 
             f"{MOST_DUMMIES} commonest."
         )
     codes = column.rank("dense").cast(pl.Float64).to_numpy() - 1
-    return _coded(codes, labels, level or "row", units)
+    return _coded(codes, labels, level, units)
 
 
 def outcome(

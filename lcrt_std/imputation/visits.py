@@ -90,6 +90,11 @@ def lay_out(
     if spec.subject:
         require_order(order_known, periods, spec.period, "Imputing a cohort")
         person = _people(roles, cluster, period, spec)
+        if not supported[cell].all():
+            # A screening visit without outcomes takes no part, but may be where baseline values are recorded.
+            for name in (name for name in modelled[1:] if is_personal(table[name], person, period)):
+                known = table[name].is_not_null().to_numpy()
+                table = _spread(table, name, known_rows(known, person, int(person.max()) + 1)[person])
         held = (arm_row >= 0).reshape(-1, len(periods))
         if empty := int((~held).sum()):
             notes.warn(
@@ -161,14 +166,21 @@ def known_rows(known: Array, units: Array, count: int) -> Array:
 
 def taken(column: pl.Series, rows: Array) -> pl.Series:
     """The values at `rows`, with a null for -1."""
-    return column.gather(pl.Series(rows).replace(-1, None))
+    return column.alias("").gather(pl.Series(rows).replace(-1, None)).alias(column.name)
 
 
 def is_constant(column: pl.Series, units: Array) -> bool:
     """Whether a value repeats within some unit, and none changes within any."""
+    column = column.alias("")
     known = column.is_not_null().to_numpy()
     example = known_rows(known, units, int(units.max()) + 1)
     return bool(known.sum() > (example >= 0).sum() and (taken(column, example[units]) == column).all())
+
+
+def is_personal(column: pl.Series, person: Array, period: Array) -> bool:
+    """Whether it is a baseline value: the same at all of a person's visits, or recorded in one period only."""
+    recorded = period[column.is_not_null().to_numpy()]
+    return bool(len(recorded)) and (recorded.min() == recorded.max() or is_constant(column, person))
 
 
 def _spread(table: pl.DataFrame, name: str, rows: Array) -> pl.DataFrame:
@@ -233,5 +245,7 @@ def _added_rows(
             columns.append(column.clear(count))
             continue
         old, new = units[level]
-        columns.append(taken(column, known_rows(column.is_not_null().to_numpy(), old, int(old.max()) + 1)[new]))
+        columns.append(
+            taken(column, known_rows(column.alias("").is_not_null().to_numpy(), old, int(old.max()) + 1)[new])
+        )
     return pl.DataFrame(columns)
