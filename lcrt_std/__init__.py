@@ -1,6 +1,5 @@
 """Model-robust standardization for longitudinal cluster-randomized trials."""
 
-from lcrt_std import plugins as plugins
 from lcrt_std._version import __version__
 from lcrt_std.api import fit
 from lcrt_std.errors import (
@@ -15,44 +14,49 @@ from lcrt_std.errors import (
     OutputError,
     SourceChangedError,
 )
+from lcrt_std.imputation.api import impute
+from lcrt_std.imputation.imputed import ImputedData
+from lcrt_std.imputation.storage import load_imputed
 from lcrt_std.models.adapters import StatsmodelsModel
 from lcrt_std.models.protocol import ModelRows, RowFit, WorkingModel
-from lcrt_std.result import Result
+from lcrt_std.planning import power
+from lcrt_std.plugins import expressions
+from lcrt_std.plugins.duckdb import register
+from lcrt_std.randomization import randomization_test
+from lcrt_std.result import Result, load
+from lcrt_std.sensitivity import tipping_point
 from lcrt_std.simulation.generate import simulate
 from lcrt_std.simulation.truth import true_effects
+from lcrt_std.sources.files import read
 
 __all__ = [
     "DataError",
     "DesignError",
     "FormulaError",
+    "ImputedData",
     "LcrtError",
     "LcrtWarning",
     "LimitError",
     "ModelError",
+    "ModelRows",
     "OptionError",
     "OutputError",
     "Result",
+    "RowFit",
     "SourceChangedError",
+    "StatsmodelsModel",
+    "WorkingModel",
     "__version__",
+    "expressions",
     "fit",
+    "impute",
+    "load",
+    "load_imputed",
+    "power",
+    "randomization_test",
+    "read",
+    "register",
     "simulate",
+    "tipping_point",
     "true_effects",
 ]
-
-_LATER = {
-    "read": "sources.files",
-    "impute": "imputation.api",
-    "ImputedData": "imputation.imputed",
-    "load_imputed": "imputation.storage",
-    "tipping_point": "sensitivity",
-    "load": "result",
-    "register": "plugins.duckdb",
-}
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name in _LATER:
-        return getattr(importlib.import_module(f"lcrt_std.{_LATER[name]}"), name)
-    raise AttributeError(name)

@@ -190,7 +190,7 @@ class Findings:
 
         `contrast` has one column for each estimand, in the order of `tidy`.
         """
-        contrasts = CONTRASTS if contrast is None else {"contrast": self._checked(contrast)}
+        contrasts = CONTRASTS if contrast is None else {"contrast": contrast_matrix(contrast, self.spec)}
         size = np.abs(self.estimates.arm_means[:, -1, :2]).max() if self.spec.scale == "difference" else 1.0
         rounding = 2e-15 * size * np.sqrt(self._df)
         rows = []
@@ -202,19 +202,6 @@ class Findings:
                 rows.append({"test": name, "estimator": estimator, **vars(test)})
         return pl.DataFrame(rows, schema_overrides={"statistic": pl.Float64, "p_value": pl.Float64})
 
-    def _checked(self, contrast: Any) -> Any:
-        try:
-            matrix = np.atleast_2d(np.array(contrast, float))
-        except (TypeError, ValueError):
-            matrix = np.zeros((0, 0))
-        widths = (len(ESTIMANDS), len(self.spec.estimands))
-        if matrix.ndim != 2 or matrix.shape[1] not in widths or not np.isfinite(matrix).all() or not matrix.any():
-            raise OptionError(
-                f"A contrast needs rows of {len(ESTIMANDS)} numbers, not all zero, for {', '.join(ESTIMANDS)}; "
-                f"such as [[1, -1, 0, 0]]. Got {contrast!r}."
-            )
-        return matrix
-
     @property
     def advisable_imputations(self) -> int | None:
         """How many imputations keep the standard errors' own variation under 5% (von Hippel, 2020)."""
@@ -222,3 +209,17 @@ class Findings:
             return None
         increase = float(self._pool(self.estimates.effects[:, :, :2]).riv.max())
         return advisable_imputations(increase / (1 + increase), self.imputations)
+
+
+def contrast_matrix(rows: Any, spec: Spec) -> Any:
+    try:
+        matrix = np.atleast_2d(np.array(rows, float))
+    except (TypeError, ValueError):
+        matrix = np.zeros((0, 0))
+    fits = matrix.ndim == 2 and matrix.shape[1] in (len(ESTIMANDS), len(spec.estimands))
+    if not fits or not np.isfinite(matrix).all() or not matrix.any():
+        raise OptionError(
+            f"A contrast needs rows of {len(ESTIMANDS)} numbers, not all zero, for {', '.join(ESTIMANDS)}; "
+            f"such as [1, -1, 0, 0]. Got {rows!r}."
+        )
+    return matrix

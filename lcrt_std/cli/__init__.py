@@ -8,7 +8,16 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from lcrt_std._version import __version__
-from lcrt_std.cli import check_command, fit_command, impute_command, run_command, sql_command
+from lcrt_std.cli import (
+    check_command,
+    fit_command,
+    impute_command,
+    permute_command,
+    power_command,
+    run_command,
+    simulate_command,
+    sql_command,
+)
 from lcrt_std.cli.streams import tell, write_stdout
 from lcrt_std.errors import (
     FormulaError,
@@ -21,7 +30,16 @@ from lcrt_std.errors import (
     suggestion,
 )
 
-COMMANDS = (fit_command, check_command, run_command, impute_command, sql_command)
+COMMANDS = (
+    fit_command,
+    check_command,
+    run_command,
+    impute_command,
+    permute_command,
+    simulate_command,
+    power_command,
+    sql_command,
+)
 
 BAD_DATA, BAD_USAGE, NO_MEMORY, DEFECT, INTERRUPTED, CLOSED_PIPE = 1, 2, 6, 70, 130, 141
 EXIT_CODES = {OptionError: BAD_USAGE, FormulaError: BAD_USAGE, ModelError: 3, OutputError: 4, SourceChangedError: 5}

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from lcrt_std.api import fit
 from lcrt_std.atomic import atomic_path, check_writable
 from lcrt_std.cli.streams import write_stdout
 from lcrt_std.errors import OptionError, OutputError
+from lcrt_std.findings import contrast_matrix
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.models.support import check_supported
 from lcrt_std.reporting import database, tables, wording
@@ -21,7 +21,7 @@ from lcrt_std.reporting.summary import table_text
 from lcrt_std.result import Result
 from lcrt_std.sources.files import Source
 from lcrt_std.sources.paths import expand
-from lcrt_std.spec import ESTIMANDS, Spec, require_choice
+from lcrt_std.spec import Spec, require_choice
 
 FORMATS = ("text", "json", "csv")
 SUFFIXES = {".txt": "text", ".json": "saved", ".csv": "csv", ".parquet": "parquet"}
@@ -79,7 +79,7 @@ class Job:
         if self.outputs.show != "estimates" and not has_tables:
             raise OptionError("--show picks a table for CSV, Parquet or DuckDB. Add --format csv or --output.")
         if self.contrast is not None:
-            _check_contrast(self.contrast, spec)
+            contrast_matrix(self.contrast, spec)
             if not forms & {"text", "json", "saved"} and self.outputs.show != "tests":
                 raise OptionError("The table written would not hold the test of --contrast. Add --show tests.")
         if self.outputs.table is not None and "database" not in forms:
@@ -157,16 +157,3 @@ def _form_of(path: str) -> str:
     if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
         raise OptionError(f"Cannot tell the format of {path!r}. End its name in {', '.join(SUFFIXES)} or .duckdb.")
     return SUFFIXES[suffix]
-
-
-def _check_contrast(rows: Any, spec: Spec) -> None:
-    try:
-        matrix = np.atleast_2d(np.array(rows, float))
-    except (TypeError, ValueError):
-        matrix = np.zeros((0, 0))
-    fits = matrix.ndim == 2 and matrix.shape[1] in (len(ESTIMANDS), len(spec.estimands))
-    if not fits or not np.isfinite(matrix).all() or not matrix.any():
-        raise OptionError(
-            f"A contrast needs rows of {len(ESTIMANDS)} numbers, not all zero, for {', '.join(ESTIMANDS)}; "
-            f"such as 1,-1,0,0. Got {rows!r}."
-        )

@@ -74,12 +74,18 @@ class Cells:
 
 
 def positions(values: pl.Series, labels: pl.Series) -> Array:
-    order = labels.arg_sort()
-    ascending = labels.gather(order)
-    found = ascending.search_sorted(values.cast(labels.dtype)).to_numpy().clip(max=len(labels) - 1)
-    if not ascending.gather(found).equals(values.cast(labels.dtype)):
+    """Where in `labels` each value stands."""
+    if labels.dtype == pl.String:
+        found = values.replace_strict(labels, np.arange(len(labels)), default=-1).to_numpy()
+        matched = found >= 0
+    else:
+        known, wanted = labels.to_numpy(), values.to_numpy()
+        order = known.argsort()
+        found = order[known.searchsorted(wanted, sorter=order).clip(max=len(known) - 1)]
+        matched = known[found] == wanted
+    if not matched.all():
         raise source_changed()
-    return order.to_numpy()[found].astype(np.int64)
+    return found
 
 
 @dataclass(frozen=True)

@@ -54,4 +54,9 @@ class Ibis(Backend):
         return nw.from_native(one_row.select(**columns))
 
     def _collect(self, native: Any) -> pl.DataFrame:
-        return pl.DataFrame(native.to_pyarrow())
+        import ibis
+
+        # PostgreSQL types an expression of constants as a decimal, where Ibis expects a double.
+        zero = ibis.literal(0).cast("float64")
+        doubles = {name: native[name] + zero for name, kind in native.schema().items() if kind.is_floating()}
+        return pl.DataFrame(native.mutate(**doubles).to_pyarrow())

@@ -1,0 +1,76 @@
+"""`lcrt-std simulate`"""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from lcrt_std.atomic import atomic_path
+from lcrt_std.cli import options
+from lcrt_std.cli.streams import write_stdout
+from lcrt_std.errors import OptionError
+from lcrt_std.reporting import tables
+from lcrt_std.simulation.generate import simulate
+from lcrt_std.simulation.scenarios import DESIGNS, SCENARIOS, Plan
+from lcrt_std.simulation.truth import true_effects
+from lcrt_std.spec import CHOICES
+
+EXAMPLES = (
+    "lcrt-std simulate --design crossover --clusters 12 --periods 4 --seed 1 --output crossover.csv",
+    "lcrt-std simulate --scenario C2 --truth difference",
+)
+PLAN_OPTIONS = tuple(field.name for field in fields(Plan))
+NUMBERS = {
+    "effect": "on the link scale, in a cell of average size",
+    "control_mean": "in the first period, for a typical person",
+    "icc": "within a period",
+    "cluster_autocorrelation": "the share of the ICC that lasts across periods",
+    "person_correlation": "in a cohort, the lasting share of the remaining variance",
+    "covariate_effect": "the slope of x1 and x2",
+    "informative": "how much the effect grows with the cell's size",
+    "dropout": "the share of outcomes made missing",
+}
+
+
+def add_to(commands: Any) -> None:
+    parser = options.add_command(commands, "simulate", "generate a trial, as CSV on stdout or in a file", EXAMPLES)
+    add_plan(parser)
+    parser.add_argument("--truth", choices=CHOICES["scale"], help="give the true effects on this scale, not a trial")
+    parser.add_argument("--output", "-o", metavar="FILE", help=".csv or .parquet")
+    options.add_overwrite(parser)
+    parser.set_defaults(run=run)
+
+
+def add_plan(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the simulated trial").add_argument
+    add("--scenario", choices=SCENARIOS, help="one of the paper's")
+    add("--design", choices=DESIGNS, help=f"(default: {Plan.design})")
+    add("--family", choices=CHOICES["family"], help=f"(default: {Plan.family})")
+    add("--clusters", type=int, metavar="N", help=f"(default: {Plan.clusters})")
+    add("--periods", type=int, metavar="N", help=f"(default: {Plan.periods})")
+    add("--size", type=int, nargs="+", metavar="N", help="people in a cell, or their range (default: 20 100)")
+    add("--cohort", action="store_true", help="follow the same people")
+    add("--implementation", type=int, metavar="N", help="periods after a switch with half the effect")
+    for name, meaning in NUMBERS.items():
+        default = "" if getattr(Plan, name) is None else f" (default: {getattr(Plan, name)})"
+        add(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meaning + default)
+    add("--seed", type=int, help="makes the result repeatable")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    plan = options.given(arguments, PLAN_OPTIONS)
+    if "truth" in arguments:
+        truth = true_effects(scale=arguments.truth, **plan)
+        table = pl.DataFrame({"estimand": list(truth), "true_effect": list(truth.values())})
+    else:
+        table = simulate(**plan, **options.given(arguments, ["seed"]))
+    if "output" not in arguments:
+        write_stdout(tables.csv_text(table))
+        return
+    form = Path(arguments.output).suffix.lower().removeprefix(".")
+    if form not in ("csv", "parquet"):
+        raise OptionError(f"Cannot tell the format of {arguments.output!r}. End its name in .csv or .parquet.")
+    with atomic_path(arguments.output, arguments.overwrite) as path:
+        tables.write_content(table, form, path)
