@@ -46,7 +46,7 @@ def shaped(request, tmp_path, monkeypatch):
 )
 def test_expressions_see_numbers_as_numbers(shaped, sql, expected):
     found = read_all(shaped(derive={"new": sql}), Notes()).sort("day")
-    assert found["new"].to_list() == pytest.approx(expected, rel=1e-15)
+    assert found["new"].to_list() == pytest.approx(expected, abs=1e-14)
 
 
 def test_a_stray_value_can_be_filtered_or_replaced(shaped):
@@ -75,6 +75,7 @@ def test_derived_columns_chain_replace_and_feed_the_filter(shaped):
         ({"where": "Phase >"}, "The filter 'Phase >'"),
         ({"derive": {"a": "Phase 2"}}, "derived column 'a'"),
         ({"derive": {"a": "nosuch(Phase)"}}, "nosuch"),
+        ({"derive": {"a": "columns(*)"}}, "derived column 'a'"),
         ({"derive": {"a": "lab > 4"}}, "'lab' holds '<5' in row 2"),
     ],
 )

@@ -105,6 +105,13 @@ def test_compressed_files_by_their_usual_names(saved, engine):
     assert_clean(read(path, engine=engine))
 
 
+def test_text_named_xls_and_columns_named_like_patterns(saved, engine):
+    assert_clean(read(saved(SAME["tabs"], "export.xls"), engine=engine))
+    path = saved(ROWS.rename({"x1": "^x.*$", "x2": "*"}).write_csv())
+    rows = open_table(read(path, engine=engine, where="y < 99"), {"*": "value", "^x.*$": "label"}, Notes())
+    assert rows.backend.collect(rows.frame).rows() == ROWS.select("x2", "x1").rows()
+
+
 def test_spaces_before_quotes_and_aligned_columns(saved):
     assert_clean(saved(ROWS.write_csv(quote_style="always").replace(",", ", ")))
     assert_clean(saved(ROWS.write_csv(separator="\t", quote_style="non_numeric").replace("\t", "   ")))

@@ -28,7 +28,7 @@ def held(request, tmp_path, monkeypatch):
     if "large" in request.param:
         monkeypatch.setattr(decoding, "SMALL", 100)
         monkeypatch.setattr(decoding, "TOP", 1000)
-        monkeypatch.setattr(census, "SAMPLE_ROWS", 200)
+        monkeypatch.setattr(census, "SAMPLE_ROWS", 300)
 
     def hand(frame):
         if "csv" in request.param:
@@ -90,6 +90,14 @@ def test_spoilt_numbers_never_become_a_factor(spellings):
         lcrt_std.fit(respelled("x2", spellings), BASE)
 
 
+def test_numbers_with_a_unit_are_not_silently_a_factor():
+    with pytest.raises(DataError, match="'days' holds numbers with a unit"):
+        lcrt_std.fit(ROWS.with_columns(days=pl.format("{} kg/m2", "days")), "y ~ trt + days")
+    doses = lcrt_std.fit(recoded("grade", {"low": "5 mg", "mid": "10 mg", "high": "40 mg"}), "y ~ trt + grade")
+    assert_agree(doses, lcrt_std.fit(ROWS, "y ~ trt + grade"))
+    assert "is read as a factor" in said(doses)
+
+
 def test_factor_keeps_a_word_among_numbers():
     doses = recoded("grade", {"low": "None", "mid": "1", "high": "2"})
     with pytest.raises(DataError, match=r"write factor\(grade\)"):
@@ -114,7 +122,22 @@ def test_na_among_words_is_missing_only_in_a_file_without_types(tmp_path):
 
 
 def test_labels_that_differ_only_in_case_are_pointed_out():
-    assert "'LOW', 'low', which look alike" in said(lcrt_std.fit(respelled("grade", {0: "LOW"}), "y ~ trt + grade"))
+    assert "'LOW.', 'low', which look alike" in said(lcrt_std.fit(respelled("grade", {0: "LOW."}), "y ~ trt + grade"))
+
+
+def test_one_value_typed_in_two_ways_is_one_value(held):
+    late = AT > 400
+    frame = ROWS.with_columns(
+        cluster=pl.when(late).then(pl.format("Ste\u00a0Ce\u0301cile {}", "cluster")),
+        x1=pl.when(pl.col("x1") == 0).then(pl.lit("No")).when(late).then(pl.lit("yes")).otherwise(pl.lit("Yes")),
+    ).with_columns(pl.col("cluster").fill_null("Ste C\u00e9cile " + ROWS["cluster"].cast(pl.String)))
+    assert_agree(lcrt_std.fit(held(frame), BASE), CLEAN)
+
+
+def test_points_beside_decimal_commas_are_not_guessed(held):
+    frame = pl.DataFrame({"cost": ["2.169", "12", "31.000"], "y": ["0,5", "1,25", "3"]})
+    with pytest.raises(DataError, match=r"'cost' holds '2\.169' in row 1.* could be 2169"):
+        open_table(held(frame), {"cost": "value", "y": "number"}, Notes())
 
 
 def test_sites_01_and_001_differ_even_late_in_a_file(held):

@@ -31,6 +31,7 @@ class Census:
         self.source, self.source_backend = frame, backend
         text = frame.select(nw.col(alias).cast(nw.String) for alias in aliases)
         self.sample = backend.collect(text.head(SAMPLE_ROWS))
+        self.held = self.sample
         sizes = [column.n_unique() for column in self.sample]
         self.backend, self.frame = backend, text.with_columns(n=nw.lit(1, nw.Int64))
         if len(self.sample) < SAMPLE_ROWS:
@@ -42,7 +43,7 @@ class Census:
                 self._hold(groups)
 
     def _hold(self, values: pl.DataFrame) -> None:
-        self.backend, self.frame = Polars(), nw.from_native(values.lazy())
+        self.held, self.backend, self.frame = values, Polars(), nw.from_native(values.lazy())
 
     def count(self, tests: Mapping[str, Mapping[str, Test]]) -> dict[str, dict[str, int]]:
         """For each alias, the rows that pass each of its tests, and those that are "spaced". One pass."""
@@ -62,12 +63,17 @@ class Census:
         found = self.backend.collect(text.filter(test(nw.col("value"))).unique().head(most))
         return sorted(found["value"])
 
+    def values(self, alias: str) -> list[str]:
+        """The distinct values that are at hand without another pass: all of them, unless there are very many."""
+        seen = self.held[alias].str.strip_chars(SPACES).drop_nulls().unique(maintain_order=True)
+        return sorted(seen.head(SAMPLE_ROWS))
+
     def first(self, alias: str, test: Test) -> tuple[str, str]:
         """The first value that passes, and in words where it is."""
         backend, frame = self.source_backend, self.source
         if ORIGIN not in frame.columns:
             frame = _numbered(frame, backend)
-        shown = [name for name in (ORIGIN,) if name in frame.columns]
+        shown = [ORIGIN] if ORIGIN in frame.columns else []
         rows = frame.select(*shown, value=trimmed(alias, backend)).filter(test(nw.col("value")))
         row = backend.collect(rows.head(1)).row(0, named=True)
         return row["value"], row.get(ORIGIN) or "a row"

@@ -55,8 +55,8 @@ class _File:
         own = [*layout.names, *self.constants]
         origin = pl.format("row {} (line {} of {})", line - layout.skip, line, pl.lit(self.name))
         # Not strict, since NA is the one value that the check for plain numbers lets through.
-        casts = {name: dtype for name, dtype in pending.items() if name in own}
-        return frame.cast(casts, strict=False).with_columns(origin.alias(ORIGIN))  # type: ignore[arg-type]
+        casts = [_column(name).cast(dtype, strict=False) for name, dtype in pending.items() if name in own]
+        return frame.with_columns(*casts, origin.alias(ORIGIN))
 
     def relation(self, connection: Any, types: Types, has_blanks: bool) -> Any:
         layout = self.layout
@@ -87,7 +87,8 @@ def open_delimited(paths: Sequence[Path], root: Path | None, source: Source, req
     small = all(file.decoded.path is None for file in files)
     top = pl.concat([file.rows.drop(LINE) for file in files], how="diagonal")
     separator = files[0].layout.separator
-    style = Style(True, separator, source.decimal, None if separator == "," else decimal_shown(top))
+    may_differ = separator != "," or any(top.select(pl.all().str.contains(",", literal=True).any()).row(0))
+    style = Style(True, separator, source.decimal, decimal_shown(top) if may_differ else None)
 
     def scan(types: Types) -> pl.LazyFrame:
         return pl.concat([file.scan(types) for file in files], how="diagonal")
@@ -97,13 +98,14 @@ def open_delimited(paths: Sequence[Path], root: Path | None, source: Source, req
     # Elsewhere 1.234 might be a thousand and more.
     points = (source.decimal or style.seen_decimal or ("," if separator == ";" else ".")) == "."
     candidates = {name: need for name, need in needs.items() if need != "text"}
+    likely: Types = {}
     if not small:
-        likely, _ = _plain_types(top.lazy(), {n: need for n, need in candidates.items() if n in top}, points, {})
+        likely, _ = _plain_types(top.lazy(), {n: need for n, need in candidates.items() if n in top}, points, {}, {})
         candidates = {name: need for name, need in candidates.items() if name in likely or name not in top}
     watched = [name for name in needs if name in top.columns][:1] or names[:1]
     checks = {"blank": _is_blank(watched).any(), "excess": (~_is_blank([EXCESS])).any()}
     try:
-        types, found = _plain_types(scan({}), candidates, points, checks)
+        types, found = _plain_types(scan({}), candidates, points, likely, checks)
     except pl.exceptions.ComputeError as error:
         raise _unreadable(files, error) from error
     if found["excess"]:
@@ -162,7 +164,7 @@ def _spaced_quote(body: str, separator: str) -> bool:
 
 
 def _plain_types(
-    text: pl.LazyFrame, needs: Mapping[str, str], points: bool, checks: Mapping[str, pl.Expr]
+    text: pl.LazyFrame, needs: Mapping[str, str], points: bool, likely: Types, checks: Mapping[str, pl.Expr]
 ) -> tuple[dict[str, pl.DataType], dict[str, Any]]:
     """In one pass: the columns that the parser can type by itself without loss, and the values of `checks`."""
     tests = dict(checks)
@@ -173,24 +175,30 @@ def _plain_types(
         whole, real = value.cast(pl.Int64, strict=False), value.cast(pl.Float64, strict=False)
         is_whole, is_real = whole.is_not_null(), real.is_not_null()
         if need in ("label", "any", "spare"):
-            is_whole &= whole.cast(pl.String) == value
+            is_whole &= (value >= "1") | (value == "0") | ((whole < 0) & ~value.str.starts_with("-0"))
             is_real &= ~value.str.contains("^[+-]?0[0-9]") & (real.abs() < 1e15)
-        tests[f"whole {positions[name]}"] = (absent | is_whole).all()
+        if likely.get(name) != pl.Float64:
+            tests[f"whole {positions[name]}"] = (absent | is_whole).all()
         if points and need != "label":
             tests[f"real {positions[name]}"] = (absent | is_real).all()
     found = text.select(**tests).collect(engine="streaming").row(0, named=True) if tests else {}
     types: dict[str, pl.DataType] = {}
     for name in needs:
-        if found[f"whole {positions[name]}"]:
+        if found.get(f"whole {positions[name]}"):
             types[name] = pl.Int64()
         elif found.get(f"real {positions[name]}"):
             types[name] = pl.Float64()
     return types, found
 
 
+def _column(name: str) -> pl.Expr:
+    """pl.col would take a name like * for a pattern."""
+    return pl.selectors.matches(f"^(?:{pl.escape_regex(name)})$").as_expr()
+
+
 def _is_blank(names: Sequence[str]) -> pl.Expr:
-    values = pl.selectors.by_name(*names).as_expr().cast(pl.String)
-    return pl.all_horizontal(values.str.strip_chars(SPACES).fill_null("") == "")
+    values = [_column(name).cast(pl.String).str.strip_chars(SPACES).fill_null("") for name in names]
+    return pl.all_horizontal(value == "" for value in values)
 
 
 def _refuse_excess(files: Sequence[_File]) -> None:

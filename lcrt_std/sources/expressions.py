@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import narwhals as nw
 import polars as pl
 
 from lcrt_std.errors import DataError, LcrtError, Notes, OptionError
@@ -162,11 +161,12 @@ def _on_polars(
     # polars matches names exactly, so each other spelling becomes a column for a moment.
     others = [name for name in dict.fromkeys(value.meta.root_names()) if name not in columns]
     frame = frame.with_columns(pl.nth(position_of(name, columns, notes)).alias(name) for name in others)
-    dtype = frame.select(value).collect_schema().dtypes()[0]
-    frame.clear().select(value).collect()
+    # Running it on no rows finds mistakes of type now, while the message can still name the expression.
+    types = frame.clear().select(value).collect().dtypes
+    _require_single(types)
     if target is not None:
         return frame.with_columns(value.alias(target)).drop(name for name in others if name != target)
-    _require_condition(dtype == pl.Boolean)
+    _require_condition(types[0] == pl.Boolean)
     return frame.filter(value).drop(others)
 
 
@@ -178,16 +178,24 @@ def _on_duckdb(relation: Any, expression: Expression, target: str | None, column
         if "over" not in (text.lower() for _, text in expression.tokens):
             # This refuses an aggregate, which a projection would take as a request to group the rows.
             relation.filter(f"{sql} IS NULL")
-        dtype = nw.from_native(relation.project(f"{sql} AS value")).collect_schema()["value"]
+        types = relation.project(f"{sql} AS value").types
     except duckdb.BinderException as error:
         if unknown := re.search(r'Referenced column "(.+?)" (was )?not found', str(error)):
             position_of(unknown[1], columns, notes)
+        if "cannot contain aggregates" in str(error):
+            raise OptionError("An aggregate needs a window, such as avg(x) OVER ().") from error
         raise
+    _require_single(types)
     values = {name: f"#{at}" for at, name in enumerate(columns, 1)}
     if target is None:
-        _require_condition(dtype == nw.Boolean)
+        _require_condition(str(types[0]) == "BOOLEAN")
         return relation.filter(sql)
     return relation.project(", ".join(f"{value} AS {quoted(name)}" for name, value in (values | {target: sql}).items()))
+
+
+def _require_single(types: Sequence[Any]) -> None:
+    if len(types) != 1:
+        raise OptionError("It must give one value for each row.")
 
 
 def _require_condition(is_boolean: bool) -> None:

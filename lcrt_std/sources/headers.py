@@ -18,11 +18,15 @@ def matches(name: str, available: Sequence[str]) -> list[int]:
     return exact or [at for at, other in enumerate(available) if folded(other) == folded(name)]
 
 
+def no_such_column(name: str, available: Sequence[str]) -> DataError:
+    shown = [other for other in available if other != ORIGIN]
+    return DataError(f"There is no column {name!r}.{suggestion(name, shown)} The columns are {listing(shown, 30)}.")
+
+
 def position_of(name: str, available: Sequence[str], notes: Notes, repeated: Collection[str] = ()) -> int:
     found = matches(name, available)
     if not found:
-        shown = [other for other in available if other != ORIGIN]
-        raise DataError(f"There is no column {name!r}.{suggestion(name, shown)} The columns are {listing(shown, 30)}.")
+        raise no_such_column(name, available)
     actual = available[found[0]]
     if len(spellings := list(dict.fromkeys(repr(available[at]) for at in found))) > 1:
         raise DataError(f"Column {name!r} could be {' or '.join(spellings)}; spell it as the one you mean.")

@@ -99,6 +99,9 @@ def _kind(path: Path) -> str:
         if start.startswith(signature):
             return kind
     kind = KINDS.get(_extension(path), "text")
+    if path.suffix.lower() == ".xls" and b"\t" in start and not start.startswith(b"<"):
+        # Many systems export tab-separated text under this name.
+        return "text"
     if path.suffix.lower() in COMPRESSED and kind not in ("text", "JSON", "R"):
         raise DataError(f"{path.name} is a compressed {kind} file. Unpack it first.")
     return kind

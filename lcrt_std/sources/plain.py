@@ -28,7 +28,7 @@ def make_plain(
         if dtype.is_nested() or dtype in (nw.Binary, nw.Object, nw.Duration):
             if need not in LENIENT:
                 raise DataError(f"Column {name!r} has type {dtype}; convert it to numbers or text.")
-        elif dtype == nw.String or (is_factor and (need == "number" or not _has_tidy_levels(dtype))):
+        elif dtype in (nw.String, nw.Unknown) or (is_factor and (need == "number" or not _has_tidy_levels(dtype))):
             texts.append(TextColumn(name, alias, "text" if is_factor and need != "number" else need))
         elif dtype.is_float():
             values[alias] = column.cast(nw.Float64).fill_nan(None)

@@ -1,5 +1,6 @@
 """How numbers, missing values and truth are written as text. The patterns suit every engine's regular expressions."""
 
+import re
 import string
 import unicodedata
 
@@ -27,6 +28,7 @@ CODE = "^[+-]?(0[0-9]|[0-9]{16,}$)"
 # Meant as a number, whether or not it can be read as one: 1,234.5, (2.5), 3-, 12%, $4, or with a typeset minus.
 _DIGIT = "0-9\uff10-\uff19"
 NUMBER_LIKE = f"^[-+(\u2212\u2013$€£¥' ]*[.,]?[{_DIGIT}][{_DIGIT}.,' \u00a0\u202f\uff0e]*{_EXPONENT}[-)%$€£¥ ]*$"
+WITH_UNIT = r"[-+]?[0-9][0-9.,]* ?(?P<unit>[^\W\d]\D{0,12}[23]?|°.)"
 GROUP_MARKS = {".": "[,' \u00a0\u202f]", ",": "[.' \u00a0\u202f]"}
 
 
@@ -52,6 +54,11 @@ def decimal_shown(text: pl.DataFrame) -> str | None:
         for m in ".,"
     )
     return None if point == comma else "." if point > comma else ","
+
+
+def composed(text: str) -> str:
+    """The same text, however its accents and spaces were typed."""
+    return re.sub("[\u00a0\u202f]", " ", unicodedata.normalize("NFC", text)) if not text.isascii() else text
 
 
 def folded(text: str) -> str:

@@ -1,8 +1,8 @@
 """Text columns as the numbers, truth values or labels they hold. The rules are the same for every source."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import narwhals as nw
 
@@ -15,6 +15,7 @@ from lcrt_std.sources.spelling import FALSE, MARKERS, MISSING, TRUE
 
 # Labels that are not plain integers are compared one by one, up to this many. More are ids, and stay text.
 MOST_COMPARED = 100_000
+MOST_DOSES = 10
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,18 @@ def read_text(
     census = Census(opened.backend, frame, [column.alias for column in columns])
     tests = {column.alias: ANY_TEXT | ({} if _surely_text(column, census) else ANY_VALUE) for column in columns}
     counts = census.count(tests)
-    readers = [_Reader(column, counts[column.alias], census, opened, notes) for column in columns]
+    sample = census.sample
+    commas = {
+        alias
+        for alias, count in counts.items()
+        if count.get("like", 0) > count.get("point", 0) and spelling.decimal_shown(sample.select(alias)) == ","
+    }
+    # Beside a column with decimal commas, 1.234 may be a thousand and more.
+    foreign = replace(opened, style=replace(opened.style, seen_decimal=","))
+    readers = [
+        _Reader(column, counts[column.alias], census, foreign if commas - {column.alias} else opened, notes)
+        for column in columns
+    ]
     values = {reader.column.alias: reader.value() for reader in readers}
     return values, {reader.column.name: reader.stray for reader in readers if reader.stray}
 
@@ -86,16 +98,16 @@ class _Reader:
 
     def value(self) -> nw.Expr:
         need, counts = self.column.need, self.counts
-        if "point" not in counts:
-            return self._words()
         present = counts["present"]
+        if "point" not in counts or (need == "label" and counts["like"] < present):
+            return self._words()
         if present and present == counts["true_false" if need != "number" else "yes_no"]:
             if counts["true_false"] < present:
                 self.notes.remark(f"In column {self.column.name!r}, yes is read as 1 and no as 0.")
             text = self._without(MISSING)
             return nw.when(~text.is_null()).then(_spelled(TRUE)(text))
         if counts["yes_no"] + counts["arm"] == present > 0 and need != "number":
-            return self._without(MISSING)
+            return self._merged(self._without(MISSING), spelling.folded)
         if need != "number" and present and not counts["like"]:
             return self._words()
         if need == "spare" and counts["code"] and counts["whole"] < present:
@@ -139,15 +151,36 @@ class _Reader:
             self.notes.warn(
                 f"In the text column {name!r}, {_shown(kept)} is kept as a value. If it means missing, make it blank."
             )
-        spellings: dict[str, set[str]] = {}
-        for value in self.census.sample[self.column.alias].str.strip_chars(spelling.SPACES).drop_nulls().unique():
-            spellings.setdefault(spelling.folded(value), set()).add(value)
-        if alike := sorted(sorted(same) for same in spellings.values() if len(same) > 1):
+        values = set(map(spelling.composed, self.census.values(self.column.alias)))
+        if self.column.need == "value":
+            self._check_units(values.difference(MISSING))
+        if alike := _alike(sorted(values), lambda text: spelling.folded(text).rstrip(".,;") or text):
             self.notes.warn(
                 f"Column {name!r} holds {_shown(alike[0])}, which look alike but count as different values. "
                 "If they are the same, spell them the same."
             )
-        return self._without(missing)
+        return self._merged(self._without(missing), spelling.composed)
+
+    def _check_units(self, values: set[str]) -> None:
+        """A few values like 10 mg are doses; many are measurements."""
+        found = [re.fullmatch(spelling.WITH_UNIT, value) for value in values]
+        if len(values) < 2 or len({match and match["unit"] for match in found}) > 1 or not found[0]:
+            return
+        name = self.column.name
+        held = f"Column {name!r} holds numbers with a unit, such as {min(values)!r}"
+        remedy = f"Remove the unit if it is a quantity, or write factor({name})."
+        if len(values) > MOST_DOSES:
+            raise DataError(f"{held}. {remedy}")
+        self.notes.warn(f"{held}, and is read as a factor. {remedy}")
+
+    def _merged(self, value: nw.Expr, key: Callable[[str], str]) -> nw.Expr:
+        """With one spelling for the values that have the same `key`."""
+        result = value
+        for same in _alike(self.census.values(self.column.alias), key):
+            if same[0] not in MISSING:
+                self.notes.remark(f"In column {self.column.name!r}, {_shown(same)} are read as one value.")
+                result = nw.when(value.is_in(same)).then(nw.lit(spelling.composed(same[0]))).otherwise(result)
+        return result
 
     def _notation(self) -> tuple[str, str, int]:
         """The decimal mark, the pattern of a number, and how many values are one."""
@@ -176,7 +209,11 @@ class _Reader:
 
     def _unclear(self, mark: str) -> DataError:
         value, place = self.census.first(self.column.alias, _matching(spelling.maybe_thousands(mark)))
-        remedy = "Give the decimal mark with decimal= (--decimal)." if self.opened.style.separator else "Convert it."
+        remedy = (
+            "Give the decimal mark with decimal= (--decimal)."
+            if self.opened.style.separator
+            else "Store the column as numbers."
+        )
         return DataError(
             f"Column {self.column.name!r} holds {value!r} in {place}, which could be {value.replace(mark, '')} or a "
             f"fraction. {remedy}"
@@ -244,3 +281,10 @@ class _Reader:
 
 def _shown(words: Sequence[str]) -> str:
     return listing([repr(word) for word in words])
+
+
+def _alike(values: Sequence[str], key: Callable[[str], str]) -> list[list[str]]:
+    groups: dict[str, list[str]] = {}
+    for value in values:
+        groups.setdefault(key(value), []).append(value)
+    return [same for same in groups.values() if len(same) > 1]
