@@ -34,6 +34,7 @@ class FittedModel:
     aliased: list[str]
     components: Components
     replicates: Replicates
+    when_unconverged: str
 
 
 def estimates_of(
@@ -102,7 +103,14 @@ def fitted_model(model: Model, replicates: Replicates, notes: Notes) -> FittedMo
         clusters = summary.cells.clusters.gather(list(model.basis.pins)).to_list()
         notes.remark(f"Without cluster(s) {listing(clusters)} some columns are aliased; those replicates drop them.")
     components = model.components(replicates.parameters[-1])
-    return FittedModel(model.description, coefficients, [summary.names[at] for at in aliased], components, replicates)
+    return FittedModel(
+        model.description,
+        coefficients,
+        [summary.names[at] for at in aliased],
+        components,
+        replicates,
+        model.when_unconverged,
+    )
 
 
 def model_report(fits: list[FittedModel], cells: Cells, notes: Notes) -> WorkingModelReport:
@@ -122,11 +130,11 @@ def model_report(fits: list[FittedModel], cells: Cells, notes: Notes) -> Working
         variances=variances,
         correlations=averaged([part.correlations for part in parts]),
         icc=averaged([part.icc for part in parts]),
-        convergence=_convergence([fit.replicates for fit in fits], cells, notes),
+        convergence=_convergence([fit.replicates for fit in fits], cells, fits[0].when_unconverged, notes),
     )
 
 
-def _convergence(runs: list[Replicates], cells: Cells, notes: Notes) -> Convergence:
+def _convergence(runs: list[Replicates], cells: Cells, instead: str, notes: Notes) -> Convergence:
     def affected(masks: list[Array], what: str, remedy: str) -> list[str | None]:
         mask = np.any(masks, axis=0) if masks else np.zeros(cells.shape[0] + 1, bool)
         clusters = [label(cluster) for cluster in cells.clusters.filter(mask[:-1])] if mask.any() else []
@@ -148,7 +156,7 @@ def _convergence(runs: list[Replicates], cells: Cells, notes: Notes) -> Converge
         failed=affected(
             [~run.converged for run in runs],
             "The working model did not converge",
-            "The last iterate was used. Simplify the model before relying on the adjusted estimates.",
+            f"{instead}. Simplify the model before relying on the adjusted estimates.",
         ),
         separated=affected(
             flagged("separation"),

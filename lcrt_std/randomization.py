@@ -115,7 +115,7 @@ def _warn(notes: Notes, possible: int, failed: int, unconverged: int) -> None:
     if failed:
         notes.warn(f"{failed} allocation(s) gave no estimate; counting them as extreme makes the test conservative.")
     if unconverged:
-        notes.warn(f"The working model did not converge under {unconverged} allocation(s); last iterates were used.")
+        notes.warn(f"The working model did not converge under {unconverged} allocation(s); they are still counted.")
 
 
 def _by_cluster(data: Any, cluster: str, column: str | None, summary: Summary) -> Array | None:

@@ -7,6 +7,10 @@ import polars as pl
 import pytest
 
 import lcrt_std
+from lcrt_std.sources.backends import Polars
+from lcrt_std.sources.inputs import open_any
+from lcrt_std.sources.opened import Request
+from lcrt_std.sources.whole import typed_whole
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -91,3 +95,10 @@ def statsmodels_glm(formula, family="gaussian", offset=None):
         return lambda new: np.asarray(fitted.predict(new, offset=shift(new)))
 
     return fit_model
+
+
+def read_all(data, notes, needs=None):
+    """Every column of an input, as imputation reads it."""
+    opened = open_any(data, Request(needs or {}, others="spare"), notes)
+    with Polars().reading():
+        return typed_whole(opened, needs or {}, notes).collect()

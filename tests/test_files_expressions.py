@@ -2,13 +2,12 @@
 
 import polars as pl
 import pytest
-from support import BASE, assert_agree, trial
+from support import BASE, assert_agree, read_all, trial
 
 import lcrt_std
 from lcrt_std import LcrtError, OptionError, read
 from lcrt_std.errors import Notes
 from lcrt_std.sources import decoding
-from lcrt_std.sources.whole import read_all
 
 TEXT = """site;Phase;dose mg;lab;ok;day
 01;0;0,5;3;TRUE;2024-01-01

@@ -46,7 +46,7 @@ def test_finite_or_refused(make, family, terms, options):
     assert np.isfinite(numbers(result)).all()
     assert np.isfinite([*model.coefficients.values(), *model.variances.values(), *model.icc.values()]).all()
     assert model.convergence.converged or any("did not converge" in warning for warning in result.warnings)
-    assert None not in model.convergence.failed or model.convergence.separated
+    assert None not in model.convergence.failed or model.convergence.separated or "corstr" in options
 
 
 def test_lopsided_mixed_model_is_right():
@@ -90,3 +90,13 @@ def test_invalid_working_correlation_is_constrained():
     result = lcrt_std.fit(centred, "y ~ 1", corstr="exchangeable")
     assert result.working_model.correlations == {"within-cluster": 0}
     assert any("not positive definite" in warning for warning in result.warnings)
+
+
+def test_gee_that_runs_away_falls_back_to_independence():
+    data, formula = trial(family="poisson", clusters=12, cohort=True, dropout=0.1), BASE + " + offset(log(days))"
+    result = lcrt_std.fit(data, formula, family="poisson", corstr="exchangeable")
+    independent = lcrt_std.fit(data, formula, family="poisson")
+    assert result.working_model.convergence.failed[0] is None
+    assert any("independence fit was used" in warning for warning in result.warnings)
+    np.testing.assert_allclose(numbers(result)[:, 0], numbers(independent)[:, 0])
+    assert_agree(lcrt_std.fit(data.reverse(), formula, family="poisson", corstr="exchangeable"), result)

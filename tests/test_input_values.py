@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from support import BASE, assert_agree, no_model, numbers, refit_loop, statsmodels_glm, trial
+from support import BASE, assert_agree, no_model, numbers, read_all, refit_loop, statsmodels_glm, trial
 
 import lcrt_std
 from lcrt_std import DataError
 from lcrt_std.errors import Notes
 from lcrt_std.sources import census, decoding
 from lcrt_std.sources.table import open_table
-from lcrt_std.sources.whole import read_all
 
 ROWS = trial().with_columns(pl.col("x2", "y").round(4))
 BINARY = trial(family="binomial")

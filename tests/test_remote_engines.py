@@ -87,7 +87,7 @@ MODELS = {
     "block": ("gaussian", "", {"subject": "subject", "corstr": "block"}),
     "logistic person": ("binomial", " + (1|subject)", {"subject": "subject"}),
     "logistic expansion": ("binomial", " + (1|cluster)", {"refits": "expansion"}),
-    "poisson": ("poisson", " + offset(log(days))", {"corstr": "exchangeable"}),
+    "poisson": ("poisson", " + offset(log(days)/10)", {"corstr": "exchangeable"}),
 }
 
 

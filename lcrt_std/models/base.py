@@ -51,6 +51,7 @@ class Model(ABC):
     # Whether refits are solved on an expansion of the rows, which `rescan` does without.
     expanded: bool = False
     has_canonical_link: bool = True
+    when_unconverged: str = "The last iterate was used"
 
     @abstractmethod
     def fit(self) -> Solution: ...

@@ -104,7 +104,7 @@ class Expanded(Model):
     def __init__(self, model: Glm) -> None:
         self.model, self.basis, self.description = model, model.basis, model.description
         self.work, self.entries = 3 * model.work, 3 * model.entries
-        self.scans = 0
+        self.when_unconverged, self.scans = model.when_unconverged, 0
 
     def _listen(self, parameters: Array, predict: bool) -> _Listener:
         rows = self.model.rows

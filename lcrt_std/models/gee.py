@@ -1,5 +1,7 @@
 """GEE with a working correlation, in closed form for each cluster: no matrix has a row for each person."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lcrt_std.arrays import Array, batches
@@ -7,6 +9,7 @@ from lcrt_std.models.base import FULL, Components, Model, Solution, total
 from lcrt_std.models.basis import Basis
 from lcrt_std.models.correlation import PARAMETERS, Correlation, dispersion
 from lcrt_std.models.glm import NAMES, Glm
+from lcrt_std.models.linear import regress
 from lcrt_std.models.optimize import Anderson, solve
 from lcrt_std.models.patterns import RowSums
 from lcrt_std.models.random_effects import general_posterior, nested_posterior
@@ -14,6 +17,9 @@ from lcrt_std.models.residuals import PatternResiduals, Residuals
 
 MOST_ITERATIONS = 200
 DIFFERENCE_STEP = 1e-7
+# A fit whose dispersion has grown this many times is running away, or nearing a meaningless root.
+RUNAWAY = 10
+UNCONVERGED = "The independence fit was used instead"
 
 
 class Equations:
@@ -52,7 +58,8 @@ class Equations:
         alpha = np.nan_to_num(points[:, self.basis.size :])
         return (np.abs(alpha).max(axis=1) <= 1) & self.correlation.valid(alpha, left_out)
 
-    def solve(self, start: Array, left_out: Array) -> Solution:
+    def solve(self, start: Array, left_out: Array, fallback: Callable[[Array], Array]) -> Solution:
+        """`fallback` gives the independence fits without the clusters it is given."""
         size, points = self.basis.size, start.copy()
         pinned, active = self.basis.pinned(left_out), np.arange(len(start))
         converged, constrained = np.zeros((2, len(start)), bool)
@@ -60,6 +67,8 @@ class Equations:
         history = Anderson(*start.shape)
         for _ in range(MOST_ITERATIONS):
             system, moments = (total(x, left_out[active]) for x in self.evaluate(points[active]))
+            if iterations.max() == 0:
+                runaway = RUNAWAY * dispersion(moments)
             score = system[..., -1] - (pinned[active] @ points[active, :size, None])[..., 0]
             step = solve(system[..., :-1] + pinned[active], score)
             decrement = np.abs((step * score).sum(axis=1))
@@ -81,10 +90,15 @@ class Equations:
             iterations[active] += 1
             converged[active] = (decrement < 1e-12) & (np.abs(change).max(axis=1) < 1e-8)
             points[active[converged[active]]] = plain[converged[active]]
-            active = active[~converged[active] & np.isfinite(decrement)]
+            sane = np.isfinite(decrement) & (dispersion(moments) <= runaway[active])
+            converged[active] &= sane
+            active = active[~converged[active] & sane]
             if not len(active):
                 break
-        return Solution(points, converged, iterations, flags={"constrained": constrained})
+        if not converged.all():
+            # The last iterate may be anywhere; independence is a valid working model, and repeatable.
+            points[~converged] = self.independent(fallback(left_out[~converged]))
+        return Solution(points, converged, iterations, flags={"constrained": constrained & converged})
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         """Solve every replicate's equations, linearised at the full fit."""
@@ -118,20 +132,27 @@ class Equations:
         return Components({"dispersion": scale}, alpha, icc)
 
     def independent(self, coefficients: Array) -> Array:
-        return np.column_stack([coefficients, np.zeros((1, self.correlation.size))])
+        return np.column_stack([coefficients, np.zeros((len(coefficients), self.correlation.size))])
 
 
 class LinearGee(Model):
+    when_unconverged = UNCONVERGED
+
     def __init__(self, basis: Basis, corstr: str, residuals: Residuals, extra_entries: int = 0) -> None:
         self.basis = basis
         self.equations = equations = Equations(basis, "gaussian", corstr, residuals, extra_entries)
         self.description, self.entries, self.work = equations.description, equations.entries, equations.work
 
     def fit(self) -> Solution:
-        return self.equations.solve(self.equations.independent(self.basis.least_squares[None]), FULL)
+        return self.equations.solve(
+            self.equations.independent(self.basis.least_squares[None]), FULL, self._independence
+        )
 
     def refit(self, full: Array, left_out: Array) -> Solution:
-        return self.equations.solve(np.tile(full, (len(left_out), 1)), left_out)
+        return self.equations.solve(np.tile(full, (len(left_out), 1)), left_out, self._independence)
+
+    def _independence(self, left_out: Array) -> Array:
+        return regress(total(self.basis.grams[None], left_out) + self.basis.pinned(left_out, shifted=True), self.basis)
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         return self.equations.one_step(full)
@@ -141,6 +162,8 @@ class LinearGee(Model):
 
 
 class NonlinearGee(Glm):
+    when_unconverged = UNCONVERGED
+
     def __init__(
         self, basis: Basis, family: str, rows: RowSums, corstr: str, residuals: Residuals | None, extra_entries: int = 0
     ) -> None:
@@ -151,10 +174,13 @@ class NonlinearGee(Glm):
         self.work = 4 * self.work + equations.work
 
     def start(self) -> Array:
-        return self.equations.independent(super().solve(super().start(), FULL).parameters)
+        return self.equations.independent(self._independence(FULL))
+
+    def _independence(self, left_out: Array) -> Array:
+        return super().solve(np.repeat(super().start(), len(left_out), axis=0), left_out).parameters
 
     def solve(self, start: Array, left_out: Array) -> Solution:
-        return self.equations.solve(start, left_out)
+        return self.equations.solve(start, left_out, self._independence)
 
     def touch(self, parameters: Array) -> None:
         self.equations.evaluate(parameters)

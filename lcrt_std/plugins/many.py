@@ -14,7 +14,7 @@ from lcrt_std.formula.terms import parse_formula
 from lcrt_std.plugins.stages import refuse_clash
 from lcrt_std.progress import progress
 from lcrt_std.sources.backends import Polars
-from lcrt_std.sources.locate import position_of
+from lcrt_std.sources.headers import exact_position
 from lcrt_std.spec import Spec
 
 NUMBERS = ("estimate", "se", "df", "lower", "upper", "p_value", "mu1", "mu0")
@@ -82,7 +82,7 @@ def _groups(frame: pl.DataFrame | pl.LazyFrame, by: Sequence[str]) -> Iterator[t
         yield pl.DataFrame(), frame.lazy()
         return
     with Polars().reading():
-        columns = [pl.nth(position_of(name, frame.collect_schema().names())) for name in by]
+        columns = [pl.nth(exact_position(name, frame.collect_schema().names())) for name in by]
         plain = [f"key{k}" for k in range(len(by))]
         keys = frame.lazy().select(**dict(zip(plain, columns))).unique().sort(plain, nulls_last=True)
         found = keys.collect(engine="streaming")

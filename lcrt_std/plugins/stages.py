@@ -8,7 +8,7 @@ import polars as pl
 from lcrt_std.engine.weights import as_expr
 from lcrt_std.errors import OptionError
 from lcrt_std.plugins import checks, expressions
-from lcrt_std.sources.locate import position_of
+from lcrt_std.sources.headers import exact_position
 from lcrt_std.spec import ESTIMANDS, Spec
 
 CELL_COLUMNS = ("implementation", "people", "mean", "dropped_rows")
@@ -36,7 +36,7 @@ def cells(rows: pl.LazyFrame, outcome: str, spec: Spec, by: Sequence[str]) -> pl
     refuse_clash([names[role] for role in kept], CELL_COLUMNS)
     columns = {"period": pl.lit(1), "trials": pl.lit(1.0), "implementation": pl.lit(0.0)}
     for role, name in names.items():
-        columns[role] = pl.nth(position_of(name, schema.names()))
+        columns[role] = pl.nth(exact_position(name, schema.names()))
         if role not in (*groups, *checks.KEYS):
             checks.require_numbers(name, schema[name])
             columns[role] = checks.number(columns[role])
@@ -97,7 +97,7 @@ def weights(table: pl.LazyFrame, spec: Spec, by: Sequence[str]) -> pl.LazyFrame:
     flag = spec.implementation if isinstance(spec.implementation, str) else "implementation"
     keys = [*by, spec.cluster, *([spec.period] if spec.period else [])]
     for name in (*keys, spec.treatment, *([flag] if spec.implementation else [])):
-        position_of(name, available)
+        exact_position(name, available)
     refuse_clash([*keys, spec.treatment], ("eligible", *ESTIMANDS))
     roles: dict[str, Any] = {
         "people": "people",

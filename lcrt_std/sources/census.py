@@ -27,15 +27,18 @@ def trimmed(alias: str, backend: Backend) -> nw.Expr:
 class Census:
     """Each test is given a column's values without their surrounding spaces."""
 
-    def __init__(self, backend: Backend, frame: Frame, aliases: Sequence[str]) -> None:
+    def __init__(self, backend: Backend, frame: Frame, aliases: Sequence[str], in_memory: bool) -> None:
         self.source, self.source_backend = frame, backend
         text = frame.select(nw.col(alias).cast(nw.String) for alias in aliases)
-        self.sample = backend.collect(text.head(SAMPLE_ROWS))
-        self.held = self.sample
+        head = text.head(SAMPLE_ROWS)
+        # From an engine come the distinct values of the first rows, not the rows.
+        counted = head.with_columns(n=nw.lit(1)) if in_memory else head.group_by(*aliases).agg(n=nw.len())
+        self.held = backend.collect(counted).with_columns(pl.col("n").cast(pl.Int64))
+        self.sample = self.held.drop("n")
         sizes = [column.n_unique() for column in self.sample]
         self.backend, self.frame = backend, text.with_columns(n=nw.lit(1, nw.Int64))
-        if len(self.sample) < SAMPLE_ROWS:
-            self._hold(self.sample.with_columns(n=1))
+        if self.held["n"].sum() < SAMPLE_ROWS:
+            self._hold(self.held)
         elif max(sizes) * 10 < SAMPLE_ROWS and math.prod(sizes) < FEW_COMBINATIONS:
             self.frame = text.group_by(*aliases).agg(n=nw.len())
             groups = backend.collect(self.frame.head(FEW_COMBINATIONS))
@@ -65,8 +68,8 @@ class Census:
 
     def values(self, alias: str) -> list[str]:
         """The distinct values that are at hand without another pass: all of them, unless there are very many."""
-        seen = self.held[alias].str.strip_chars(SPACES).drop_nulls().unique(maintain_order=True)
-        return sorted(seen.head(SAMPLE_ROWS))
+        seen = self.held[alias].str.strip_chars(SPACES).drop_nulls().unique()
+        return seen.sort().head(SAMPLE_ROWS).to_list()
 
     def first(self, alias: str, test: Test) -> tuple[str, str]:
         """The first value that passes, and in words where it is."""

@@ -18,7 +18,12 @@ def connect() -> Any:
     import duckdb
 
     # A name in a user's SQL must not find a Python variable of ours, or start a download.
-    return duckdb.connect(config={"python_enable_replacements": False, "autoinstall_known_extensions": False})
+    return _quiet(duckdb.connect(config={"python_enable_replacements": False, "autoinstall_known_extensions": False}))
+
+
+def _quiet(connection: Any) -> Any:
+    """DuckDB's own progress bar writes to stdout, terminal or not."""
+    return connection.execute("SET enable_progress_bar = false")
 
 
 def open_database(path: Path, source: Source) -> Opened:
@@ -26,7 +31,7 @@ def open_database(path: Path, source: Source) -> Opened:
 
     try:
         # Without settings, since a process may open one file twice only with the same ones.
-        connection = duckdb.connect(str(path), read_only=True)
+        connection = _quiet(duckdb.connect(str(path), read_only=True))
     except (duckdb.ConnectionException, duckdb.IOException) as error:
         raise DataError(
             f"{path.name} cannot be opened: {error}. If it is open for writing, close it or pass a relation on it."

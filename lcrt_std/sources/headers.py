@@ -18,6 +18,13 @@ def matches(name: str, available: Sequence[str]) -> list[int]:
     return exact or [at for at, other in enumerate(available) if folded(other) == folded(name)]
 
 
+def exact_position(name: str, available: Sequence[str]) -> int:
+    """For a caller that goes on to use the name in its own expressions."""
+    if name not in available:
+        raise no_such_column(name, available)
+    return position_of(name, available, Notes())
+
+
 def no_such_column(name: str, available: Sequence[str]) -> DataError:
     shown = [other for other in available if other != ORIGIN]
     return DataError(f"There is no column {name!r}.{suggestion(name, shown)} The columns are {listing(shown, 30)}.")

@@ -61,7 +61,7 @@ def read_text(
     opened: Opened, frame: Frame, columns: Sequence[TextColumn], notes: Notes
 ) -> tuple[dict[str, nw.Expr], dict[str, str]]:
     """Each column's value, by alias, and by name the stray words that kept a column of need "any" as text."""
-    census = Census(opened.backend, frame, [column.alias for column in columns])
+    census = Census(opened.backend, frame, [column.alias for column in columns], opened.in_memory)
     tests = {column.alias: ANY_TEXT | ({} if _surely_text(column, census) else ANY_VALUE) for column in columns}
     counts = census.count(tests)
     sample = census.sample

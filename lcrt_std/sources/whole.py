@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import narwhals as nw
 import polars as pl
@@ -11,26 +10,16 @@ from lcrt_std.errors import Notes
 from lcrt_std.sources import paths
 from lcrt_std.sources.backends import Polars
 from lcrt_std.sources.headers import unique_names
-from lcrt_std.sources.inputs import open_any
-from lcrt_std.sources.opened import ORIGIN, Opened, Request
+from lcrt_std.sources.opened import ORIGIN, Opened
 from lcrt_std.sources.plain import with_plain_types
 from lcrt_std.sources.table import Need, find_columns
 
 
-def read_all(data: Any, notes: Notes, needs: Mapping[str, Need] | None = None) -> pl.DataFrame:
+def typed_whole(opened: Opened, needs: Mapping[str, Need], notes: Notes) -> pl.LazyFrame:
     """The columns in `needs` are named, checked and typed as an analysis would have them.
 
     Other text becomes numbers only if all of it is numbers, and none has a leading zero.
     """
-    needs = needs or {}
-    opened = open_any(data, Request(needs, others="spare"), notes)
-    with Polars().reading():
-        frame = typed_whole(opened, needs, notes).collect()
-    paths.confirm_unchanged(opened.stamps)
-    return frame
-
-
-def typed_whole(opened: Opened, needs: Mapping[str, Need], notes: Notes) -> pl.LazyFrame:
     backend, given = opened.backend, opened.columns
     names = given if len(set(given)) == len(given) else unique_names(given)[0]
     for name, at in find_columns(opened, needs, notes).items():
