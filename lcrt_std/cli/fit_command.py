@@ -44,16 +44,11 @@ def add_to(commands: Any) -> None:
 
 def add_analysis(parser: argparse.ArgumentParser) -> None:
     """The file, and every option of `lcrt_std.fit`."""
-    add = options.add_columns(parser).add_argument
+    group = options.add_columns(parser)
+    add = group.add_argument
     add("--trials", metavar="COLUMN", help="how many people a row stands for; the outcome is their sum")
-    add("--weights", metavar="COLUMN", help="individual weights, which add the estimand w-ATE")
     add("--imputation", metavar="COLUMN", help="numbers stacked imputed data sets; 0 is the original")
-    add(
-        "--implementation",
-        type=options.count_or_name,
-        metavar="COLUMN|N",
-        help="a 0/1 column marking implementation cells, or how many periods from a switch are",
-    )
+    options.add_weighting(group)
     options.add_reading(parser)
 
     add = parser.add_argument_group("analysis").add_argument

@@ -20,14 +20,7 @@ OWN = ("weights", "implementation", "m", "iterations", "keep")
 
 def add_to(commands: Any) -> None:
     parser = options.add_command(commands, "impute", "impute missing values, and save them for fit", EXAMPLES)
-    add = options.add_columns(parser).add_argument
-    add("--weights", metavar="COLUMN", help="individual weights, which the imputation model then includes")
-    add(
-        "--implementation",
-        type=options.count_or_name,
-        metavar="COLUMN|N",
-        help="a 0/1 column marking implementation cells, or how many periods from a switch are",
-    )
+    options.add_weighting(options.add_columns(parser))
     options.add_reading(parser)
 
     imputing = parser.add_argument_group("imputation")

@@ -97,6 +97,17 @@ def add_columns(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def add_weighting(group: Any) -> None:
+    add = group.add_argument
+    add("--weights", metavar="COLUMN", help="individual weights, which define the estimand w-ATE")
+    add(
+        "--implementation",
+        type=count_or_name,
+        metavar="COLUMN|N",
+        help="a 0/1 column marking implementation cells, or how many periods from a switch are",
+    )
+
+
 def add_imputing(group: Any) -> None:
     """Adds the options in IMPUTING."""
     add = group.add_argument

@@ -23,7 +23,7 @@ from lcrt_std.sources.table import Need, Table
 from lcrt_std.spec import Spec
 
 # Rows looked at before the first full scan, to plan it and to refuse hopeless input early.
-PILOT_ROWS = 200_000
+PILOT_ROWS = 100_000
 
 
 class State(IntEnum):

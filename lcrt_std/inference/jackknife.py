@@ -103,7 +103,7 @@ class _Jackknife:
         one_by_one = solver == self.model.rescan
         with progress("Leaving out clusters", len(left_out)) as advance:
             for part in batches(len(left_out), np.inf if one_by_one else self.model.entries):
-                self.store(solver(self.full, left_out[part]), left_out[part])
+                self.store(solver(self.out.parameters[left_out[part]], left_out[part]), left_out[part])
                 advance(len(left_out[part]))
         if self.is_linear:
             self.extrapolate(np.append(left_out, NOBODY))

@@ -57,15 +57,15 @@ class Model(ABC):
     def fit(self) -> Solution: ...
 
     @abstractmethod
-    def refit(self, full: Array, left_out: Array) -> Solution:
-        """One fit without each cluster in `left_out`, starting from the parameters `full`."""
+    def refit(self, starts: Array, left_out: Array) -> Solution:
+        """One fit without each cluster in `left_out`, from its row of `starts`."""
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         """Every replicate's parameters to first order, and a mask of those that must be refitted."""
         return np.tile(full, (self.basis.clusters, 1)), np.ones(self.basis.clusters, bool)
 
-    def rescan(self, full: Array, left_out: Array) -> Solution:
-        return self.refit(full, left_out)
+    def rescan(self, starts: Array, left_out: Array) -> Solution:
+        return self.refit(starts, left_out)
 
     def influence(self, full: Array, steps: Array) -> Array:
         """The squared length of each step in the parameters, free of the outcome's units."""

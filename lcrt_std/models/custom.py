@@ -81,7 +81,7 @@ class Custom(Model):
     def fit(self) -> Solution:
         return self.refit(np.empty(0), FULL)
 
-    def refit(self, full: Array, left_out: Array) -> Solution:
+    def refit(self, starts: Array, left_out: Array) -> Solution:
         fitted, predictions = self._run(int(left_out[0]))
         if left_out[0] == NOBODY:
             self.random_variance = fitted.random_variance

@@ -8,6 +8,7 @@ converges to the exact fit.
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -46,30 +47,37 @@ class Corrected:
         change = gamma - self.centres[view]
         shift, slope = change[:, :, 0], change[:, :, 1:]
 
-        def moment(term: Term, degree: int, extra: int) -> Array:
-            """The error in the `extra`-th further derivative, carried along the shift of the constant."""
-            result = np.zeros((*shift.shape, *[slope.shape[2]] * degree))
-            for order, value in self.moments.get((view, term.kernel, degree), {}).items():
-                if (power := order - term.order - extra) >= 0:
-                    result += (shift**power / math.factorial(power))[(..., *[None] * degree)] * value
+        @cache
+        def moment(kernel: str, degree: int, order: int) -> Array | None:
+            """The error in a derivative, carried along the shift of the constant; None if it was not measured."""
+            known = self.moments.get((view, kernel, degree), {})
+            if order > max(known, default=-2):
+                return None
+            result, lifted = 0.0 * known[max(known)], shift.reshape(*shift.shape, *[1] * degree)
+            for power in range(max(known) - order, -1, -1):
+                result = result * (lifted / (power + 1)) + known.get(order + power, 0.0)
             return result
 
-        def along(matrices: Array) -> Array:
-            return np.einsum("rcab,rcb->rca", matrices, slope)
+        def series(kernel: str, degree: int, order: int) -> Array | float:
+            """The error in the sums with `degree` features, carried along the slopes too."""
+            result: Array | float = 0.0
+            for extra in range(3 - degree):
+                if (value := moment(kernel, degree + extra, order + extra)) is not None:
+                    for step in range(1, extra + 1):
+                        value = np.einsum("rc...a,rca->rc...", value, slope) / step
+                    result = result + value
+            return result
 
-        def vector(term: Term) -> Array:
-            return moment(term, 1, 0) + along(moment(term, 2, 1))
-
-        for term, result in zip(terms, results):
-            constant = result[:, :, 0, 0] if term.degree == 2 else result[:, :, 0] if term.degree else result
-            constant += moment(term, 0, 0) + ((moment(term, 1, 1) + along(moment(term, 2, 2)) / 2) * slope).sum(axis=2)
-            if term.degree == 1:
-                result[:, :, 1:] += vector(term)
-            elif term.degree == 2:
-                edge = vector(term)
-                result[:, :, 0, 1:] += edge
-                result[:, :, 1:, 0] += edge
-                result[:, :, 1:, 1:] += moment(term, 2, 0)
+        for (kernel, order, degree), result in zip(terms, results):
+            if degree == 0:
+                result += series(kernel, 0, order)
+                continue
+            row = result if degree == 1 else result[:, :, 0]
+            row[:, :, 0] += series(kernel, 0, order)
+            row[:, :, 1:] += series(kernel, 1, order)
+            if degree == 2:
+                result[:, :, 1:, 0] = row[:, :, 1:]
+                result[:, :, 1:, 1:] += series(kernel, 2, order)
         return results
 
 
@@ -152,13 +160,13 @@ class Expanded(Model):
                 solution.converged[:] = False
         return self.model.finish(solution, FULL)
 
-    def refit(self, full: Array, left_out: Array) -> Solution:
-        return self.model.refit(full, left_out)
+    def refit(self, starts: Array, left_out: Array) -> Solution:
+        return self.model.refit(starts, left_out)
 
-    def rescan(self, full: Array, left_out: Array) -> Solution:
+    def rescan(self, starts: Array, left_out: Array) -> Solution:
         """Exact refit of one cluster's replicate."""
         expansion = self.model.rows
-        solution = self.model.solve(full[None], left_out)
+        solution = self.model.solve(starts, left_out)
         for scan in range(MOST_SCANS):
             # Far from the full fit, the curvature has to be measured afresh too.
             solution, moved = self._advance(solution, left_out, expansion, expand=scan > 1, predict=True)

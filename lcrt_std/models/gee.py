@@ -148,8 +148,8 @@ class LinearGee(Model):
             self.equations.independent(self.basis.least_squares[None]), FULL, self._independence
         )
 
-    def refit(self, full: Array, left_out: Array) -> Solution:
-        return self.equations.solve(np.tile(full, (len(left_out), 1)), left_out, self._independence)
+    def refit(self, starts: Array, left_out: Array) -> Solution:
+        return self.equations.solve(starts, left_out, self._independence)
 
     def _independence(self, left_out: Array) -> Array:
         return regress(total(self.basis.grams[None], left_out) + self.basis.pinned(left_out, shifted=True), self.basis)

@@ -30,8 +30,8 @@ class Glm(Model):
     def fit(self) -> Solution:
         return self.finish(self.solve(self.start(), FULL), FULL)
 
-    def refit(self, full: Array, left_out: Array) -> Solution:
-        return self.finish(self.solve(np.tile(full, (len(left_out), 1)), left_out), left_out)
+    def refit(self, starts: Array, left_out: Array) -> Solution:
+        return self.finish(self.solve(starts, left_out), left_out)
 
     def start(self) -> Array:
         """Least squares on the link of the cell means, shrunk off 0 and 1."""

@@ -23,7 +23,7 @@ class Linear(Model):
     def fit(self) -> Solution:
         return Solution.closed_form(regress(total(self.total[None, None], FULL), self.basis))
 
-    def refit(self, full: Array, left_out: Array) -> Solution:
+    def refit(self, starts: Array, left_out: Array) -> Solution:
         grams = self.total - self.basis.grams[left_out]
         if self.basis.pins:
             grams += self.basis.pinned(left_out, shifted=True)

@@ -90,14 +90,17 @@ class Lmm(Model):
         return solution, self._criterion(log_dets, grams, left_out)
 
     def fit(self) -> Solution:
-        starts = self.random.starts()
+        # The best of a few sizes of the variances saves Newton steps, each of which costs as much as they all do.
+        ladder = np.stack([self.random.starts(size) for size in (0.5, 1.5, 2.5, 4.0)], axis=1)
+        whole = np.repeat(FULL, ladder.size // self.random.size)
+        values = self._criterion(*self._totals(ladder.reshape(len(whole), -1), whole), whole)
+        starts = ladder[np.arange(len(ladder)), values.reshape(len(ladder), -1).argmin(axis=1)]
         tried, values = self._solve(starts, np.repeat(FULL, len(starts)))
         best = [int(np.argmin(values + 1e-3 * ~tried.converged))]
         return Solution(tried.parameters[best], tried.converged[best], tried.iterations[best])
 
-    def refit(self, full: Array, left_out: Array) -> Solution:
-        start = self.random.nudged(full[self.basis.size :])
-        return self._solve(np.tile(start, (len(left_out), 1)), left_out)[0]
+    def refit(self, starts: Array, left_out: Array) -> Solution:
+        return self._solve(self.random.nudged(starts[:, self.basis.size :]), left_out)[0]
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         """Every replicate's criterion at one shared stencil, by subtraction, and the minimum of its parabola."""

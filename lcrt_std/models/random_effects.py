@@ -107,11 +107,11 @@ class RandomEffects:
         self.decays = [effect.first + 1 for effect in self.effects if effect.kind == "ar1"]
         self.scales = [effect.first + k * (k + 3) // 2 for effect in self.effects for k in range(len(effect.names))]
 
-    def starts(self) -> Array:
+    def starts(self, size: float = 1.2) -> Array:
         """Several, because a decay's criterion can have more than one minimum."""
         decays = (0.4, 1.1, -0.5) if self.decays else (0.0,)
         starts = np.zeros((len(decays), self.size))
-        starts[:, self.scales] = 1.2
+        starts[:, self.scales] = size
         starts[:, self.decays] = np.array(decays)[:, None]
         return starts
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from lcrt_std import limits
 from lcrt_std.engine.cells import Cells
-from lcrt_std.errors import ModelError
+from lcrt_std.errors import LimitError, ModelError
 from lcrt_std.formula.terms import Formula
 from lcrt_std.models.basis import Basis
 from lcrt_std.sources.periods import require_order
@@ -48,6 +49,12 @@ def check_estimable(cells: Cells, formula: Formula, spec: Spec) -> None:
     """Variance components that this trial's layout cannot tell apart."""
     single = cells.present.sum(axis=1).max() == 1
     one_row = spec.family == "gaussian" and (spec.level == "cell" or cells.rows.max() == 1)
+    entries = cells.people.size * cells.shape[1]
+    if (formula.random or spec.corstr != "independence") and entries > limits.ARRAY_ENTRIES // 4:
+        raise LimitError(
+            f"{cells.shape[0]:,} clusters by {cells.shape[1]} periods is over the limit for a model with correlation. "
+            "Use an independence model, which is valid too, or longer periods."
+        )
     if "decay" in spec.corstr or any(term.time for term in formula.random):
         require_order(cells.order_known, cells.periods.to_list(), spec.period, "A decaying correlation")
     if single and spec.corstr not in ("independence", "exchangeable"):
