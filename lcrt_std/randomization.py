@@ -76,7 +76,7 @@ def randomization_test(
             return (
                 effects[-1].T,
                 (effects[-1] / np.sqrt(jackknife_variance(effects[:-1]))).T,
-                replicates.converged.all(),
+                bool(replicates.converged.all()),
             )
 
     estimate, statistic, converged = studentized(observed, trial.notes)

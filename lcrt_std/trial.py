@@ -33,11 +33,14 @@ class Trial:
 
     def data_sets(self) -> Iterator[tuple[Summary, Standardizer]]:
         """The one data set, or each imputation."""
-        for at, summary in enumerate(summarize(self.table, self.formula, self.spec, self.notes, self.copies)):
-            standardizer = Standardizer(summary, self.spec.v_cate)
-            check_identified(summary.cells, standardizer.eligible, self.spec, self.notes)
-            if not at:
+        standardizer: Standardizer | None = None
+        for summary in summarize(self.table, self.formula, self.spec, self.notes, self.copies):
+            if standardizer is None:
+                standardizer = Standardizer(summary, self.spec.v_cate)
+                check_identified(summary.cells, standardizer.eligible, self.spec, self.notes)
                 self.first = summary, standardizer.eligible[-1], self._attendance(summary.cells)
+            else:
+                standardizer = standardizer.for_imputation(summary)
             yield summary, standardizer
 
     def design(self) -> Design:

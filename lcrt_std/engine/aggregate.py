@@ -58,8 +58,7 @@ def upper_pairs(count: int) -> list[tuple[int, int]]:
 
 def symmetric(sums: Array, pairs: Sequence[tuple[int, int]], size: int) -> Array:
     """Matrices from their entries at `pairs`, which lie along the last axis of `sums`."""
-    matrices = np.zeros((*sums.shape[:-1], size, size))
-    if pairs:
-        first, second = np.transpose(pairs)
-        matrices[..., first, second] = matrices[..., second, first] = sums
-    return matrices
+    source = np.full((size, size), len(pairs))
+    for at, (first, second) in enumerate(pairs):
+        source[first, second] = source[second, first] = at
+    return np.concatenate([sums, np.zeros((*sums.shape[:-1], 1))], axis=-1).take(source, axis=-1)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -135,7 +134,6 @@ class Summary:
     slopes: dict[Node, Array | None]
     view: RowView
     coding: dict[str, str]
-    imputation: Any = None
 
     @property
     def outcome_centre(self) -> float:

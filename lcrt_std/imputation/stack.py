@@ -10,7 +10,7 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.engine.summarize import SHARED
+from lcrt_std.engine.reduction import SHARED
 from lcrt_std.errors import DataError, Notes, OptionError, listing
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula

@@ -1,5 +1,6 @@
 """The augmented estimator, for the whole trial and for every left-out cluster at once."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -21,7 +22,7 @@ class PeriodMeans:
     @property
     def overall(self) -> Array:
         """(fit, estimand, arm)"""
-        return (self.means * self.shares[:, :, None]).sum(axis=3)
+        return np.einsum("fezj,fej->fez", self.means, self.shares)
 
 
 class Standardizer:
@@ -31,8 +32,8 @@ class Standardizer:
         cells = summary.cells
         self.clusters, self.periods = cells.shape
         self.everyone = np.append(np.arange(self.clusters), NOBODY)
-        self.in_arm = np.stack([cells.counted & ~cells.treated, cells.counted & cells.treated])
-        remaining = self._without(self.in_arm.transpose(1, 0, 2).astype(int), self.everyone)
+        in_arm = np.stack([cells.counted & ~cells.treated, cells.counted & cells.treated])
+        remaining = self._without(in_arm.transpose(1, 0, 2).astype(int), self.everyone)
         self.eligible: Array = remaining.min(axis=1) > 0
         # Few replicates lose a period, so few sets of weights need building.
         lost = np.flatnonzero((self.eligible != self.eligible[NOBODY]).any(axis=1))
@@ -42,41 +43,55 @@ class Standardizer:
             distinct, index = np.unique(self.eligible[lost], axis=0, return_inverse=True)
             self.variant[lost] = index + 1
             period_sets += list(distinct)
-        self.weights = [cells.weights(periods, v_cate) for periods in period_sets]
-        self.outcomes = np.stack([cells.outcome] * len(ESTIMANDS))
-        self.weighting = [0] * len(ESTIMANDS)
-        self.periods_equal = [False, False, True, v_cate == "period"]
-        if summary.weight is not None and summary.weighted_means is not None:
-            weight = summary.weight.reshape(1, *cells.shape) * cells.counted
-            self.weights = [np.concatenate([w, weight * kept]) for w, kept in zip(self.weights, period_sets)]
-            outcome = summary.weighted_means[:, -1] + summary.outcome_centre
-            self.outcomes = np.concatenate([self.outcomes, outcome.reshape(weight.shape)])
-            self.weighting.append(1)
-            self.periods_equal.append(False)
+        self.summary, self.v_cate, self.weights = summary, v_cate, []
+        for periods in period_sets:
+            weights = cells.weights(periods, v_cate)
+            if summary.weight is not None:
+                weights = np.concatenate([weights, summary.weight.reshape(1, *cells.shape) * periods])
+            self.weights.append(np.ascontiguousarray((weights[:, None] * in_arm).transpose(2, 0, 1, 3)))
+        # Which of a model's predictions each estimand takes: by person, or by the user's weights.
+        self.weighting = [0] * len(ESTIMANDS) + [1] * (summary.weight is not None)
 
-        shape = (self.clusters + 1, len(self.weighting), 2, self.periods)
-        self.arm_weights, sums = np.empty(shape), np.empty(shape)
-        for fits, weights in self.variants(self.everyone):
-            self.arm_weights[fits] = self._without(weights, self.everyone[fits])
-            sums[fits] = self._without(weights * self.outcomes.transpose(1, 0, 2)[:, :, None], self.everyone[fits])
-        self.arm_weights *= self.eligible[:, None, None]
+        self.arm_weights = self._totals(np.ones(1)) * self.eligible[:, None, None]
         totals = self.arm_weights.sum(axis=2)
-        totals[:, self.periods_equal] = self.eligible[:, None]
-        self.unadjusted = PeriodMeans(ratio(sums, self.arm_weights), ratio(totals, totals.sum(axis=2, keepdims=True)))
+        self.per_arm, self.per_period = ratio(np.ones(1), self.arm_weights), ratio(np.ones(1), totals)[:, :, None]
+        equal = ["v-iATE", "v-cATE"] if v_cate == "period" else ["v-iATE"]
+        totals[:, [ESTIMANDS.index(name) for name in equal]] = self.eligible[:, None]
+        self.unadjusted = PeriodMeans(self._arm_means(summary), ratio(totals, totals.sum(axis=2, keepdims=True)))
+
+    def for_imputation(self, summary: Summary) -> "Standardizer":
+        """For another imputation of the same trial, which nearly always has the same weights."""
+        if summary.weight is not None or not np.array_equal(summary.cells.people, self.summary.cells.people):
+            return Standardizer(summary, self.v_cate)
+        other = copy.copy(self)
+        other.unadjusted = PeriodMeans(self._arm_means(summary), self.unadjusted.shares)
+        return other
+
+    def _arm_means(self, summary: Summary) -> Array:
+        outcomes = [summary.cells.outcome]
+        if summary.weighted_means is not None:
+            outcomes.append(summary.weighted_means[:, -1].reshape(summary.cells.shape) + summary.outcome_centre)
+        return self._totals(np.stack(outcomes, axis=1)[:, self.weighting, None]) * self.per_arm
+
+    def _totals(self, values: Array) -> Array:
+        """(fit, estimand, arm, period): the weighted sum of `values` over each fit's clusters."""
+        totals = np.empty((self.clusters + 1, len(self.weighting), 2, self.periods))
+        for fits, weights in self.variants(self.everyone):
+            totals[fits] = self._without(weights * values, self.everyone[fits])
+        return totals
 
     @staticmethod
     def _without(by_cluster: Array, left_out: Array) -> Array:
         """Totals over clusters less one. Running sums, since subtracting a dominant cluster loses digits."""
-        zero = np.zeros_like(by_cluster[:1])
-        before = np.concatenate([zero, np.cumsum(by_cluster, axis=0)])
-        after = np.concatenate([np.cumsum(by_cluster[:0:-1], axis=0)[::-1], zero, zero])
-        return before[left_out] + after[left_out]
+        totals = np.zeros((len(by_cluster) + 1, *by_cluster.shape[1:]))
+        np.cumsum(by_cluster, axis=0, out=totals[1:])
+        totals[:-2] += np.cumsum(by_cluster[:0:-1], axis=0)[::-1]
+        return totals[left_out]
 
     def variants(self, left_out: Array) -> Iterator[tuple[Array, Array]]:
         """The fits that share a set of weights, and those weights as (cluster, estimand, arm, period)."""
         for variant in np.unique(self.variant[left_out]):
-            weights = self.weights[variant][:, None] * self.in_arm
-            yield np.flatnonzero(self.variant[left_out] == variant), weights.transpose(2, 0, 1, 3)
+            yield np.flatnonzero(self.variant[left_out] == variant), self.weights[variant]
 
     def _by_estimand(self, predictions: Array) -> Array:
         """(..., weighting, arm, cell) to (..., estimand, arm, cluster, period)."""
@@ -85,9 +100,8 @@ class Standardizer:
 
     def _augment(self, sums: Array, left_out: Array) -> Array:
         """`sums` of weighted predictions is (fit, estimand, arm predicted, arm observed, period)."""
-        weights = self.arm_weights[left_out]
-        overall = ratio(sums.sum(axis=3), weights.sum(axis=2, keepdims=True))
-        own = ratio(sums[:, :, [0, 1], [0, 1]], weights)
+        overall = (sums[:, :, :, 0] + sums[:, :, :, 1]) * self.per_period[left_out]
+        own = np.einsum("fezzj->fezj", sums) * self.per_arm[left_out]
         return self.unadjusted.means[left_out] + (overall - own)
 
     def from_predictions(self, predictions: Array, left_out: Array) -> Array:
