@@ -145,8 +145,10 @@ class Reduction:
 
     def _loading(self, values: dict[int, Array]) -> Array:
         if self.loaded is None or not all(map(np.array_equal, self.loaded[0], values.values())):
-            products = [self._product(product, values) for product, _ in [*self.layout.slots, ((), ())]]
-            self.loaded = list(values.values()), np.ascontiguousarray(np.array(products).transpose(1, 2, 0))
+            by_slot = np.ones((2, len(self.layout.slots) + 1, self.size))
+            for slot, (product, _) in enumerate(self.layout.slots):
+                by_slot[:, slot] = self._product(product, values)
+            self.loaded = list(values.values()), by_slot.mT
         return self.loaded[1]
 
     def _slope(self, node: Node, values: dict[int, Array]) -> Array | None:

@@ -98,6 +98,8 @@ def total(by_cluster: Array, left_out: Array) -> Array:
     """Sum (fit or 1, cluster, ...) over each fit's clusters."""
     fits, clusters, *shape = by_cluster.shape
     if fits == 1:
-        return by_cluster[0].sum(axis=0) - (by_cluster[0, left_out].T * (left_out != NOBODY)).T
+        own = by_cluster[0, left_out]
+        own[left_out == NOBODY] = 0
+        return np.subtract(by_cluster[0].sum(axis=0), own, out=own)
     flat = included(left_out, clusters)[:, None, :] @ by_cluster.reshape(fits, clusters, -1)
     return flat.reshape(fits, *shape)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array
+from lcrt_std.arrays import Array, batches
 from lcrt_std.engine.cells import Summary
 from lcrt_std.errors import FormulaError, LimitError
 
@@ -37,7 +37,10 @@ class Basis:
                 f"{self.clusters:,} clusters with {widest:,} model columns is over the limit (clusters times "
                 f"columns squared at most {limits.ARRAY_ENTRIES:,}). Use fewer columns."
             )
-        self.slot_means = summary.loading * summary.means[:, summary.feature]
+        self.slot_means = summary.loading.copy(order="K")
+        for slot in np.flatnonzero(summary.feature):
+            self.slot_means[:, :, slot] *= summary.means[:, summary.feature[slot]]
+        self.slot_means *= summary.means[:, :1]
         self.observed_slots = self.observed(self.slot_means)
         self.arm_loading = summary.loading[:, :, self.within]
         self.loading = self.observed(self.arm_loading)
@@ -75,18 +78,19 @@ class Basis:
         return result
 
     def _slot_gram(self, clusters: Array) -> Array:
-        weights = self.people * np.repeat(clusters, self.periods)
-        gram = self.observed_slots.T @ (self.observed_slots * weights[:, None])
+        rows = self.observed_slots * np.sqrt(self.people * np.repeat(clusters, self.periods))[:, None]
+        gram = rows.T @ rows
         gram[np.ix_(self.within, self.within)] += self.slot_scatter[clusters].sum(axis=0)
         return gram
 
     @cached_property
     def grams(self) -> Array:
         """(cluster, column + 1, column + 1): each cluster's cross-products."""
-        rows = self.by_cluster(self.means * np.sqrt(self.people)[:, None])
+        means, people = self.by_cluster(self.means), self.people.reshape(self.clusters, -1, 1)
         inner = self.transform[self.within]
-        grams = rows.mT @ rows
-        grams += inner.T @ self.slot_scatter @ inner
+        grams = np.empty((self.clusters, self.size + 1, self.size + 1))
+        for part in batches(self.clusters, 16 * grams[0].size):
+            grams[part] = means[part].mT @ (people[part] * means[part]) + inner.T @ self.slot_scatter[part] @ inner
         return grams
 
     @cached_property
@@ -179,6 +183,32 @@ class Basis:
         half = means.mT @ self.by_cluster(self.cell_columns(halved))
         inner = self.within_products(sums[:, :, 1:, 1:], self.covariates)
         return half + half.mT + self._inner.T @ inner @ self._inner
+
+    def total_products(self, sums: Array) -> Array:
+        """`cluster_products` added up, without the array of all the clusters': (fit, column, column)."""
+        active = self.by_period[0]
+        by_period = sums[:, :, 0, 0].reshape(-1, self.clusters, self.periods).mT
+        between = self.spread_out(active.mT @ (active * by_period[..., None]))[:, :-1, :-1]
+        cross = self.means[:, :-1].T @ self._within_part(sums[:, :, 0]) @ self._inner
+        inner = self.within_products(sums[:, :, 1:, 1:], self.covariates).sum(axis=1)
+        return between + cross + cross.mT + self._inner.T @ inner @ self._inner
+
+    @cached_property
+    def by_period(self) -> tuple[Array, Array]:
+        """`means` as (period, cluster, k) times (period, k, column + 1).
+
+        Only a few slots are not zero in any one period, however many period effects the model has.
+        """
+        slots = self.by_cluster(self.observed_slots)
+        used = np.abs(slots).max(axis=0) > 0
+        chosen = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
+        return np.take_along_axis(slots.swapaxes(0, 1), chosen[:, None], axis=2), self.transform[chosen]
+
+    def spread_out(self, products: Array) -> Array:
+        """Products of `by_period`'s first factor (fit, period, k, k), as the total in the columns."""
+        to_columns = self.by_period[1]
+        width = to_columns.shape[2]
+        return to_columns.reshape(-1, width).T @ (products @ to_columns).reshape(len(products), -1, width)
 
     def row_columns(self, cell: Array, features: Array) -> Array:
         """Columns and residual for rows of centred `features`, the outcome last."""

@@ -45,14 +45,16 @@ class Glm(Model):
         pinned = self.basis.pinned(left_out)
 
         def objective(points: Array, fits: Array) -> tuple[Array, Array, Array]:
-            values, gradients, hessians = (total(x, left_out[fits]) for x in self.deviance(points))
+            values, gradients, variance = self.deviance(points)
+            values, gradients = total(values, left_out[fits]), total(gradients, left_out[fits])
+            hessians = self.information(variance, left_out[fits])
             pull = (pinned[fits] @ points[..., None])[..., 0]
             return values + (pull * points).sum(axis=1) / 2, gradients + pull, hessians + pinned[fits]
 
         return minimize(objective, start, 1e-9, longest=5.0)
 
     def deviance(self, coefficients: Array) -> tuple[Array, Array, Array]:
-        """Minus the log-likelihood, with its gradient and Hessian, by fit and cluster."""
+        """Minus the log-likelihood and its gradient by fit and cluster, and the sums that give its Hessian."""
         basis = self.basis
         gamma = basis.predictor(coefficients)
         cumulant, mean, variance = self.rows.sums("fit", gamma, [CUMULANT, MEAN, VARIANCE])
@@ -60,8 +62,12 @@ class Glm(Model):
         return (
             values.reshape(len(gamma), basis.clusters, -1).sum(axis=2),
             basis.cluster_columns(mean - self.outcome_sums),
-            basis.cluster_products(variance),
+            variance,
         )
+
+    def information(self, variance: Array, left_out: Array) -> Array:
+        weights = np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1)
+        return self.basis.total_products(variance * weights[:, :, None, None])
 
     def touch(self, parameters: Array) -> None:
         """Evaluate the equations once, so that a stand-in for the rows sees which sums they read."""
@@ -69,18 +75,16 @@ class Glm(Model):
 
     def finish(self, solution: Solution, left_out: Array) -> Solution:
         gamma = self.basis.predictor(solution.parameters[:, : self.basis.size])
-        weights = np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1)
-        variance = self.rows.sums("", gamma, [VARIANCE])[0] * weights[:, :, None, None]
-        information = self.basis.cluster_products(variance).sum(axis=1) + self.basis.pinned(left_out)
+        information = self.information(self.rows.sums("", gamma, [VARIANCE])[0], left_out) + self.basis.pinned(left_out)
         spectrum = np.linalg.eigvalsh(information)
         solution.flags["separation"] = spectrum[:, 0] < SEPARATED + 1e-13 * spectrum[:, -1]
         solution.predictions = self.predict(solution.parameters)
         return solution
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
-        _, gradients, hessians = self.deviance(full[None])
+        _, gradients, variance = self.deviance(full[None])
         everyone = np.arange(self.basis.clusters)
-        steps = solve(total(hessians, everyone), total(gradients, everyone))
+        steps = solve(total(self.basis.cluster_products(variance), everyone), total(gradients, everyone))
         return full - steps, np.zeros(len(everyone), bool)
 
     def squared_changes(self, full: Array, steps: Array) -> tuple[Array, Array]:
@@ -91,9 +95,9 @@ class Glm(Model):
         basis, steps = self.basis, steps[:, : self.basis.size]
         variance = self.rows.sums("", basis.predictor(full[None, : basis.size]), [VARIANCE])[0]
         variance /= variance[:, :, 0, 0].sum()
-        overall = basis.cluster_products(variance)[0].sum(axis=0)
+        overall = basis.total_products(variance)[0]
         variance[:, :, 0, :] = variance[:, :, :, 0] = 0
-        within = basis.cluster_products(variance)[0].sum(axis=0)
+        within = basis.total_products(variance)[0]
         return np.abs((steps @ overall * steps).sum(axis=1)), np.abs((steps @ within * steps).sum(axis=1))
 
     def influence(self, full: Array, steps: Array) -> Array:

@@ -17,7 +17,7 @@ class Linear(Model):
 
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
-        self.entries = basis.size**2
+        self.entries = 8 * basis.size**2
         self.total = basis.grams.sum(axis=0)
 
     def fit(self) -> Solution:

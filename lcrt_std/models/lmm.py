@@ -25,6 +25,7 @@ class Lmm(Model):
         self.basis, self.random, self.persons, self.reml = basis, random, persons, reml
         self.description = f"linear mixed model ({'REML' if reml else 'ML'}) with random {random.describe()}"
         self.base = independent(basis)
+        self.is_nested = random.is_nested and persons is None
         self.stencil = Stencil(random.size)
         observations = basis.summary.cells.rows if len(basis.within) else self.base.periods[0]
         by_cluster = observations.sum(axis=1)
@@ -36,7 +37,7 @@ class Lmm(Model):
             raise ModelError("The model has as many columns as there are observations; use fewer terms.")
         self.one_point = len(basis.people) * (basis.periods + 2 * basis.size) + (persons.entries if persons else 0)
         self.entries = self.one_point
-        algebra = len(basis.people) * (basis.size + basis.periods * (1 if random.is_nested and not persons else 6)) ** 2
+        algebra = len(basis.people) * (basis.size + basis.periods * (1 if self.is_nested else 6)) ** 2
         self.work = (
             4 * len(self.stencil.offsets) * (algebra / 4 + 4 * self.one_point + (persons.work if persons else 0))
         )
@@ -51,6 +52,9 @@ class Lmm(Model):
         size = self.basis.size + 1
         log_dets, grams = np.empty(len(t)), np.empty((len(t), size, size))
         for part in batches(len(t), 16 * self.one_point):
+            if self.is_nested:
+                log_dets[part], grams[part] = self._nested_totals(t[part], left_out[part])
+                continue
             log_det, weighted, shrunk = self._pieces(t[part])
             chosen = np.flatnonzero(left_out[part] != NOBODY)
             shrunk[chosen, left_out[part][chosen]] = 0
@@ -58,6 +62,22 @@ class Lmm(Model):
             log_dets[part] = (log_det * included(left_out[part], self.basis.clusters)).sum(axis=1)
             grams[part] = total(weighted.gram, left_out[part]) - explained
         return log_dets, self._with_pins(grams, left_out)
+
+    def _nested_totals(self, t: Array, left_out: Array) -> tuple[Array, Array]:
+        """Cell means have a covariance of diagonal plus constant, which needs no matrix for each cluster."""
+        basis, people = self.basis, self.base.periods[0].T
+        active, to_columns = basis.by_period
+        cluster, cell = self.random.nested_variances(t)
+        kept = included(left_out, basis.clusters)
+        growth = 1 + cell[:, None, None] * people
+        weights = people / growth * kept[:, None]
+        overall = 1 + cluster[:, None] * weights.sum(axis=1)
+        weighted = active * weights[..., None]
+        sums = weighted.swapaxes(1, 2).reshape(len(t), basis.clusters, -1) @ to_columns.reshape(-1, basis.size + 1)
+        inner = basis.transform[basis.within]
+        grams = inner.T @ total(basis.slot_scatter[None], left_out) @ inner + basis.spread_out(active.mT @ weighted)
+        grams -= sums.mT @ (sums * (cluster[:, None] / overall)[..., None])
+        return ((np.log(growth).sum(axis=1) + np.log(overall)) * kept).sum(axis=1), grams
 
     def _with_pins(self, grams: Array, left_out: Array) -> Array:
         return grams + self.basis.pinned(left_out, shifted=True) if self.basis.pins else grams
@@ -105,18 +125,21 @@ class Lmm(Model):
     def one_step(self, full: Array) -> tuple[Array, Array]:
         """Every replicate's criterion at one shared stencil, by subtraction, and the minimum of its parabola."""
         t, everyone = full[self.basis.size :], np.arange(self.basis.clusters)
-        values, coefficients = [], []
-        for point in t + self.stencil.offsets:
+        points, size = t + self.stencil.offsets, self.basis.size
+        values, coefficients = np.empty((len(everyone), len(points))), np.empty((len(everyone), size, len(points)))
+        for at, (point, log_det_total, gram) in enumerate(zip(points, *self._totals(points, FULL.repeat(len(points))))):
             log_det, weighted, shrunk = self._pieces(point[None])
-            grams = self._with_pins(total(weighted.gram - weighted.cross.mT @ shrunk, everyone), everyone)
-            values.append(self._criterion(total(log_det, everyone), grams, everyone))
-            coefficients.append(regress(grams, self.basis))
-        gradients, hessians = self.stencil.derivatives(np.nan_to_num(np.stack(values, axis=-1), posinf=0))
+            for part in batches(len(everyone), 16 * gram.size):
+                own = weighted.gram[0, part] - weighted.cross[0, part].mT @ shrunk[0, part]
+                grams = self._with_pins(gram - own, everyone[part])
+                values[part, at] = self._criterion(log_det_total - log_det[0, part], grams, everyone[part])
+                coefficients[part, :, at] = regress(grams, self.basis)
+        gradients, hessians = self.stencil.derivatives(np.nan_to_num(values, posinf=0))
         steps = -solve(positive_definite(hessians, FLAT), gradients)
-        slopes, bends = self.stencil.derivatives(np.stack(coefficients, axis=-1))
+        slopes, bends = self.stencil.derivatives(coefficients)
         moved = np.einsum("ipk,ik->ip", slopes + np.einsum("ipkl,il->ipk", bends, steps) / 2, steps)
-        doubtful = (np.linalg.eigvalsh(hessians)[:, 0] < -100 * FLAT) | ~np.isfinite(values).all(axis=0)
-        return np.column_stack([coefficients[0] + moved, t + steps]), doubtful
+        doubtful = (np.linalg.eigvalsh(hessians)[:, 0] < -100 * FLAT) | ~np.isfinite(values.sum(axis=1))
+        return np.column_stack([coefficients[..., 0] + moved, t + steps]), doubtful
 
     def components(self, full: Array) -> Components:
         t = full[self.basis.size :]

@@ -128,10 +128,13 @@ class RandomEffects:
     def posterior(self, t: Array, information: Array) -> tuple[Array, Array]:
         """For the cluster's effects. `information` is (fit or 1, cluster, period), or a full matrix."""
         if self.is_nested and information.ndim == 3:
-            variances = {effect.kind: effect.variance(t) for effect in self.of_cluster}
-            zero = np.zeros(len(t))
-            return nested_posterior(variances.get("intercept", zero), variances.get("cell", zero), information)
+            return nested_posterior(*self.nested_variances(t), information)
         return general_posterior(self.covariance(t), information)
+
+    def nested_variances(self, t: Array) -> tuple[Array, Array]:
+        """The cluster's and the cell's."""
+        variances = {effect.kind: effect.variance(t) for effect in self.of_cluster}
+        return variances.get("intercept", np.zeros(len(t))), variances.get("cell", np.zeros(len(t)))
 
     def row_variance(self, t: Array, arm: int) -> Array:
         """(fit, cell or 1): the total variance of a row's random effects under an arm."""
