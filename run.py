@@ -32,5 +32,9 @@ if __name__ == "__main__":
         sys.exit("lcrt_std needs Python 3.11 or later.")
     set_up()
     if sys.argv[1:2] == ["test"]:
-        sys.exit(subprocess.call([PYTHON, "-m", "pytest", "-q", "-n", "auto", "--dist", "loadgroup", *sys.argv[2:]], cwd=ROOT))
+        sys.exit(
+            subprocess.call(
+                [PYTHON, "-m", "pytest", "-q", "-n", "auto", "--dist", "loadgroup", *sys.argv[2:]], cwd=ROOT
+            )
+        )
     sys.exit(subprocess.call([PYTHON, "-m", "lcrt_std", *sys.argv[1:]]))

@@ -60,8 +60,9 @@ def test_lopsided_mixed_model_is_right():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
-def test_zero_variance_is_a_normal_outcome(family):
-    result = lcrt_std.fit(identical_means(family), BASE + " + (1|cluster/period)", family=family)
+@pytest.mark.parametrize("terms", RANDOM)
+def test_zero_variance_is_a_normal_outcome(family, terms):
+    result = lcrt_std.fit(identical_means(family), f"{BASE} + {terms}", family=family)
     assert result.working_model.random_variance == 0
     assert any("normal outcome" in note for note in result.notes)
     assert result.working_model.convergence.converged

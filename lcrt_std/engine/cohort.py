@@ -39,9 +39,11 @@ def scan_attendance(rows: Rows, cells: Cells, notes: Notes, imputed: bool = Fals
     backend, count = rows.table.backend, len(cells.periods)
     words = visit_words(count)
     bits = pl.DataFrame({"period": cells.periods, **words})
-    frame = attach(backend, rows.frame.select(*PERSON, "period", "state"), bits, ["period"])
+    # If every row is used, the model's columns need not be read again.
+    some_unused = imputed or cells.dropped.any() or cells.implementation.any()
+    frame = attach(backend, rows.frame.select(*PERSON, "period", *["state"] * bool(some_unused)), bits, ["period"])
     used = indicator(nw.col("state") < int(State.INCOMPLETE))
-    seen = {f"seen_{name}": (nw.col(name) * used).sum() for name in words}
+    seen = {f"seen_{name}": (nw.col(name) * used).sum() for name in words if some_unused}
     people = frame.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **seen)
     subject = nw.col("subject")
     nameless = nw.col("visits") * subject.is_null().cast(nw.Int32)
@@ -56,7 +58,7 @@ def scan_attendance(rows: Rows, cells: Cells, notes: Notes, imputed: bool = Fals
     if (listed.sum(axis=1) < groups["visits"].to_numpy()).any():
         _refuse_repeated_visit(rows)
     cluster, weight = positions(groups["cluster"], cells.clusters), groups["rows"].to_numpy().astype(np.int64)
-    observed = unpack(groups.select(*seen), count)
+    observed = unpack(groups.select(*seen), count) if seen else listed
     found = _tally(cells, _arms(rows, cells), cluster, listed, observed, weight, _ids_repeat(rows, groups))
     _comment(found, rows, cells, notes, imputed)
     return found

@@ -69,7 +69,7 @@ class _Jackknife:
             self.tangent = self.tangent or model.tangent(self.full)
             self.extrapolate(self.clusters)
             self.refit(model.refit, self.clusters[doubtful])
-            self.verify(model.refit, model.influence(self.full, self.steps()), first=6, least_rate=0.0)
+            self.verify(model.refit, model.influence(self.full, self.steps()), first=4, least_rate=0.0)
         if model.expanded:
             out.exact[:] = False
             if refits == "exact":

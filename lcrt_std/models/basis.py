@@ -38,10 +38,9 @@ class Basis:
                 f"columns squared at most {limits.ARRAY_ENTRIES:,}). Use fewer columns."
             )
         self.slot_means = summary.loading.copy(order="K")
-        for slot in np.flatnonzero(summary.feature):
-            self.slot_means[:, :, slot] *= summary.means[:, summary.feature[slot]]
-        self.slot_means *= summary.means[:, :1]
-        self.observed_slots = self.observed(self.slot_means)
+        for slot, feature in enumerate(summary.feature):
+            self.slot_means[:, :, slot] *= np.ascontiguousarray(summary.means[:, feature])
+        self.observed_slots = np.where(self.treated, self.slot_means[1].T, self.slot_means[0].T).T
         self.arm_loading = summary.loading[:, :, self.within]
         self.loading = self.observed(self.arm_loading)
         self.slot_scatter = self.within_products(summary.scatter[None], slice(None))[0]
@@ -59,7 +58,7 @@ class Basis:
         self.least_squares = transform.T @ (gram @ response) / self.unit**2
         self.transform = np.column_stack([transform, response - transform @ self.least_squares])
         self.arm_means = self.slot_means @ self.transform
-        self.means = self.observed(self.arm_means)
+        self.means = self.observed_slots @ self.transform
 
     def observed(self, by_arm: Array) -> Array:
         return np.where(self.treated[:, None], by_arm[1], by_arm[0])
@@ -147,6 +146,12 @@ class Basis:
         """The constant and the within-cell features."""
         return self.summary.means.shape[1] - 1 if len(self.within) else 1
 
+    @cached_property
+    def feature_spread(self) -> Array:
+        """Each feature's standard deviation within cells, or 1 if it has none."""
+        squares = np.einsum("cff->f", self.summary.scatter)[: self.features - 1]
+        return np.append(1, np.where(squares > 0, np.sqrt(np.abs(squares)) / self.unit, 1))
+
     def predictor(self, coefficients: Array, arm: int | None = None) -> Array:
         """(fit, cell, feature): the linear predictor's coefficients on the features centred in the cell."""
         slots = coefficients @ self.transform[:, :-1].T + self.offset
@@ -158,16 +163,18 @@ class Basis:
             gamma[:, :, feature] = slots[:, self.within[mine]] @ loading[:, mine].T
         return gamma
 
-    def _within_part(self, sums: Array) -> Array:
-        return sums[:, :, self.feature[self.covariates]] * self.loading[:, self.covariates]
+    def _within_part(self, sums: Array, arm: int | None = None) -> Array:
+        loading = self.loading if arm is None else self.arm_loading[arm]
+        return sums[:, :, self.feature[self.covariates]] * loading[:, self.covariates]
 
     @cached_property
     def _inner(self) -> Array:
         return self.transform[self.within[self.covariates], :-1]
 
-    def cell_columns(self, sums: Array) -> Array:
+    def cell_columns(self, sums: Array, arm: int | None = None) -> Array:
         """Sums of features (fit, cell, feature) as sums of columns (fit, cell, column)."""
-        return sums[:, :, :1] * self.means[:, :-1] + self._within_part(sums) @ self._inner
+        means = self.means if arm is None else self.arm_means[arm]
+        return sums[:, :, :1] * means[:, :-1] + self._within_part(sums, arm) @ self._inner
 
     def cluster_columns(self, sums: Array) -> Array:
         """The same, added up within clusters: (fit, cluster, column)."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcrt_std.arrays import Array, batches, ratio
+from lcrt_std.arrays import Array, ratio
 from lcrt_std.engine.kernels import Term
 from lcrt_std.models.base import FULL, Model, Solution, included, total
 from lcrt_std.models.basis import Basis
@@ -104,9 +104,16 @@ class Glm(Model):
         return self.squared_changes(full, steps)[0] + (steps[:, self.basis.size :] ** 2).sum(axis=1)
 
     def predict(self, parameters: Array) -> Array:
-        coefficients = parameters[:, : self.basis.size]
-        arms = [self.mean(f"arm{arm}", self.basis.predictor(coefficients, arm)) for arm in (0, 1)]
+        size = self.basis.size
+        arms = [
+            self.marginal_mean(arm, self.basis.predictor(parameters[:, :size], arm), parameters[:, size:])
+            for arm in (0, 1)
+        ]
         return np.stack(arms, axis=2)
+
+    def marginal_mean(self, arm: int, gamma: Array, others: Array) -> Array:
+        """(fit, weighting, cell), given the linear predictor and the parameters after the coefficients."""
+        return self.mean(f"arm{arm}", gamma)
 
     def mean(self, view: str, gamma: Array) -> Array:
         """(fit, weighting, cell): the mean of the inverse link over each cell's people."""
@@ -118,9 +125,17 @@ class Glm(Model):
         return np.stack([ratio(value, count) for value, count in zip(sums, counts.values())], axis=1)
 
     def tangent(self, full: Array) -> tuple[Array, Array]:
-        centre = self.predict(full[None])[0]
-        gradient = np.empty((*centre.shape, len(full)))
-        nudged = full + DIFFERENCE_STEP * np.eye(len(full))
-        for part in batches(len(full), len(self.basis.people) * self.basis.features):
-            gradient[..., part] = np.moveaxis(self.predict(nudged[part]) - centre, 0, -1) / DIFFERENCE_STEP
-        return centre, gradient
+        """By differences in each cell's predictor, which has fewer parts than the model has coefficients."""
+        basis, others = self.basis, full[None, self.basis.size :]
+        centres, gradients = [], []
+        for arm in (0, 1):
+            gamma = basis.predictor(full[None, : basis.size], arm)
+            centres.append(self.marginal_mean(arm, gamma, others)[0])
+            nudges = DIFFERENCE_STEP * np.diag(np.append(1 / basis.feature_spread, np.ones(others.shape[1])))
+            moved = [
+                self.marginal_mean(arm, gamma + n[: basis.features], others + n[basis.features :])[0] for n in nudges
+            ]
+            slopes = (np.stack(moved, axis=-1) - centres[-1][..., None]) / nudges.diagonal()
+            in_columns = basis.cell_columns(slopes[..., : basis.features], arm)
+            gradients.append(np.concatenate([in_columns, slopes[..., basis.features :]], axis=-1))
+        return np.stack(centres, axis=1), np.stack(gradients, axis=1)

@@ -105,21 +105,14 @@ class Glmm(Glm):
         steps = solve(positive_definite(hessians, 1e-4), total(self.evaluate(full[None]).gradients, everyone))
         return full - steps, np.linalg.eigvalsh(hessians)[:, 0] < -0.01
 
-    def predict(self, parameters: Array) -> Array:
-        coefficients, t = parameters[:, : self.basis.size], parameters[:, self.basis.size :]
-        arms = []
-        for arm in (0, 1):
-            gamma, variance = self.basis.predictor(coefficients, arm), self.random.row_variance(t, arm)
-            if self.family == "poisson":
-                # Exact, so quadrature has nothing to add.
-                gamma[:, :, 0] += variance / 2
-            elif self.marginal == "closed_form":
-                gamma /= np.sqrt(1 + variance / LOGISTIC_VARIANCE)[..., None]
-            else:
-                arms.append(self._integrated(f"arm{arm}", gamma, np.sqrt(variance)))
-                continue
-            arms.append(self.mean(f"arm{arm}", gamma))
-        return np.stack(arms, axis=2)
+    def marginal_mean(self, arm: int, gamma: Array, others: Array) -> Array:
+        view, variance = f"arm{arm}", self.random.row_variance(others, arm)
+        if self.family == "poisson":
+            # Exact, so quadrature has nothing to add.
+            return self.mean(view, gamma + variance[..., None] / 2 * np.eye(gamma.shape[2])[0])
+        if self.marginal == "closed_form":
+            return self.mean(view, gamma / np.sqrt(1 + variance / LOGISTIC_VARIANCE)[..., None])
+        return self._integrated(view, gamma, np.sqrt(variance))
 
     def _integrated(self, view: str, gamma: Array, spread: Array) -> Array:
         nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)

@@ -26,6 +26,7 @@ class Lmm(Model):
         self.description = f"linear mixed model ({'REML' if reml else 'ML'}) with random {random.describe()}"
         self.base = independent(basis)
         self.is_nested = random.is_nested and persons is None
+        self.recent: dict[bytes, Weighted] = {}
         self.stencil = Stencil(random.size)
         observations = basis.summary.cells.rows if len(basis.within) else self.base.periods[0]
         by_cluster = observations.sum(axis=1)
@@ -44,7 +45,13 @@ class Lmm(Model):
 
     def _pieces(self, t: Array) -> tuple[Array, Weighted, Array]:
         """Each cluster's cross-products under the full covariance are gram - cross' @ shrunk."""
-        weighted = self.persons.weighted(self.random.covariance(t, of_person=True)[:, 0]) if self.persons else self.base
+        weighted = self.base
+        if self.persons:
+            covariance = self.random.covariance(t, of_person=True)[:, 0]
+            # Most points of a stencil share the person's parameters with another.
+            if (key := covariance.tobytes()) not in self.recent:
+                self.recent = dict(list(self.recent.items())[-2:]) | {key: self.persons.weighted(covariance)}
+            weighted = self.recent[key]
         posterior, log_det = self.random.posterior(t, weighted.periods)
         return log_det + weighted.log_det, weighted, posterior @ weighted.cross
 

@@ -55,7 +55,9 @@ def minimize(
         if not len(active):
             break
         new_values, new_gradients, new_hessians = objective(points[active] + steps, active)
-        better = new_values <= values[active] + 1e-14 * np.abs(values[active]) + tolerance
+        # Some decrease is required, or a step could jump for ever between the mirror images of a point.
+        required = 1e-3 * (steps * gradients[active]).sum(axis=1)
+        better = new_values <= values[active] + required + 1e-14 * np.abs(values[active]) + tolerance
         lengths[active] = np.where(better, 1, lengths[active] / 4)
         moved, steps = active[better], steps[better]
         if new_hessians is None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import narwhals as nw
@@ -96,4 +96,14 @@ class DuckDB(Backend):
         return nw.from_native(relation.limit(0).aggregate("count(*)").select(*columns))
 
     def _collect(self, native: Any) -> pl.DataFrame:
-        return pl.DataFrame(native)
+        from concurrent.futures import ThreadPoolExecutor
+
+        # The thread that runs a scan hears Ctrl-C only when it ends, so this one waits instead.
+        with ThreadPoolExecutor(1) as worker:
+            try:
+                return worker.submit(pl.DataFrame, native).result()
+            except KeyboardInterrupt:
+                # A relation has no public way to its connection; without this one, the scan runs to its end.
+                with suppress(AttributeError):
+                    native._con.interrupt()
+                raise

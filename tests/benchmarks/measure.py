@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 
-def best_of(work, seconds=4.0, most=15):
+def best_of(work, seconds=6.0, most=15):
     """The shortest of as many runs as fit in `seconds`, and the last run's value."""
     times = []
     while len(times) < most and sum(times) < seconds:
@@ -23,6 +23,8 @@ def floor(path, outcome="y", extra=""):
 
     sums = ", ".join(f"sum({name})" for name in f"trt x1 x2 x3 x4 {outcome} {extra}".split())
     query = f"SELECT cluster, period, count(*), {sums} FROM read_parquet(?) GROUP BY cluster, period"
+    # Once untimed, which also brings the file into the page cache for every later run.
+    duckdb.execute(query, [path]).fetchnumpy()
     return {"seconds": best_of(lambda: duckdb.execute(query, [path]).fetchnumpy())[0]}
 
 

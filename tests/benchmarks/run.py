@@ -111,6 +111,8 @@ def growth(folder):
         for model in MODELS:
             small, large = (fit(path, model)["seconds"] for path in paths)
             at_most(f"{change}, {model}", 12, large, small)
+        small, large = (measure("floor", path, outcome="y")["seconds"] for path in paths)
+        at_most(f"{change}, the floor itself", None, large, small)
 
 
 def periods(folder):
