@@ -53,7 +53,7 @@ def test_lopsided_mixed_model_is_right():
     data = lopsided("gaussian")
     rows = data.to_pandas()
     theirs = smf.mixedlm("y ~ 0 + C(period) + trt + x1 + x2", rows, groups=rows.cluster).fit(
-        method="nm", xtol=1e-9, ftol=1e-12
+        method="nm", ftol=1e-12
     )
     ours = lcrt_std.fit(data, BASE + " + (1|cluster)").working_model
     assert list(ours.coefficients.values()) == pytest.approx(theirs.fe_params.tolist(), abs=1e-5)

@@ -20,5 +20,8 @@ def test_the_page_holds_the_kept_results():
 def test_a_short_run_gives_every_row(tmp_path):
     command = [sys.executable, STUDY / "run.py", "--trials", "2", "--workers", "1", "--output", tmp_path]
     assert "one per sequence" in subprocess.check_output(command, text=True)
-    for name in ("estimators.csv", "more_clusters.csv", "size_tests.csv", "randomization.csv"):
+    # With few clusters a trial may have no odds ratio, so two trials need not fill those rows.
+    short, kept = (pl.read_csv(folder / "estimators.csv").filter(study="main") for folder in (tmp_path, STUDY))
+    assert short[:, :6].equals(kept[:, :6])
+    for name in ("more_clusters.csv", "size_tests.csv", "randomization.csv"):
         assert pl.read_csv(tmp_path / name).shape == pl.read_csv(STUDY / name).shape
