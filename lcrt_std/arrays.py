@@ -1,4 +1,4 @@
-"""Array aliases and two helpers shared by the numerical rooms."""
+"""Array aliases and two functions shared by the numerical rooms."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -52,9 +52,7 @@ def test_finite_or_refused(make, family, terms, options):
 def test_lopsided_mixed_model_is_right():
     data = lopsided("gaussian")
     rows = data.to_pandas()
-    theirs = smf.mixedlm("y ~ 0 + C(period) + trt + x1 + x2", rows, groups=rows.cluster).fit(
-        method="nm", ftol=1e-12
-    )
+    theirs = smf.mixedlm("y ~ 0 + C(period) + trt + x1 + x2", rows, groups=rows.cluster).fit(method="nm", ftol=1e-12)
     ours = lcrt_std.fit(data, BASE + " + (1|cluster)").working_model
     assert list(ours.coefficients.values()) == pytest.approx(theirs.fe_params.tolist(), abs=1e-5)
 
@@ -99,5 +97,6 @@ def test_gee_that_runs_away_falls_back_to_independence():
     independent = lcrt_std.fit(data, formula, family="poisson")
     assert result.working_model.convergence.failed[0] is None
     assert any("independence fit was used" in warning for warning in result.warnings)
+    assert "last iterate" not in result.report()
     np.testing.assert_allclose(numbers(result)[:, 0], numbers(independent)[:, 0])
     assert_agree(lcrt_std.fit(data.reverse(), formula, family="poisson", corstr="exchangeable"), result)

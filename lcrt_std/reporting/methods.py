@@ -219,8 +219,9 @@ def _missing_data(found: Findings) -> list[str]:
 
 def _trouble(found: Findings) -> list[str]:
     record = found.working_model.convergence
+    instead = "last iterate" if found.spec.corstr == "independence" else "independence fit"
     problems = [
-        (record.failed, "The working model did not converge in {}; the last iterate was used."),
+        (record.failed, f"The working model did not converge in {{}}; the {instead} was used."),
         (record.separated, "There was separation in {}; predictions were taken at the limit."),
         (record.constrained, "The working correlation had to be constrained in {}."),
     ]
