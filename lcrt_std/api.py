@@ -1,11 +1,9 @@
 """The documented entry points. They only gather arguments and pass on warnings."""
 
-import warnings
-from collections.abc import Iterable
 from typing import Any
 
 from lcrt_std.analysis import analyse
-from lcrt_std.errors import LcrtWarning
+from lcrt_std.errors import pass_on
 from lcrt_std.result import Result
 from lcrt_std.spec import Spec
 
@@ -68,8 +66,3 @@ def fit(
     result = analyse(data, Spec.from_options(formula, options), model)
     pass_on(result.warnings)
     return result
-
-
-def pass_on(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, LcrtWarning, stacklevel=3)

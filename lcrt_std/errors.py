@@ -1,6 +1,7 @@
 """What the package raises, and the notes it keeps when it can carry on."""
 
 import difflib
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -59,6 +60,12 @@ class Notes:
     def remark(self, text: str) -> None:
         if text not in self.remarks:
             self.remarks.append(text)
+
+
+def pass_on(messages: Iterable[str]) -> None:
+    """Called from a public function, so that each warning points at the user's own line."""
+    for message in messages:
+        warnings.warn(message, LcrtWarning, stacklevel=3)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -7,8 +7,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.analysis import analyse
-from lcrt_std.api import pass_on
-from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, suggestion
+from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, pass_on, suggestion
 from lcrt_std.progress import progress
 from lcrt_std.simulation.generate import draw
 from lcrt_std.simulation.scenarios import Plan

@@ -8,11 +8,10 @@ import numpy as np
 import polars as pl
 
 from lcrt_std import assemble
-from lcrt_std.api import pass_on
 from lcrt_std.arrays import Array
 from lcrt_std.engine.aggregate import attach
 from lcrt_std.engine.cells import Summary, positions
-from lcrt_std.errors import DataError, LcrtError, LimitError, Notes, OptionError, SourceChangedError, label
+from lcrt_std.errors import DataError, LcrtError, LimitError, Notes, OptionError, SourceChangedError, label, pass_on
 from lcrt_std.findings import ESTIMATORS
 from lcrt_std.inference import allocations
 from lcrt_std.inference.contrasts import jackknife_variance

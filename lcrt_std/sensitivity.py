@@ -9,8 +9,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.analysis import analyse
-from lcrt_std.api import pass_on
-from lcrt_std.errors import DataError, OptionError
+from lcrt_std.errors import DataError, OptionError, pass_on
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.imputation.imputed import ImputedData

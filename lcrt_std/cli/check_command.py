@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any, cast
 
 from lcrt_std import assemble
-from lcrt_std.api import pass_on
 from lcrt_std.cli import options
 from lcrt_std.cli.fit_command import FIT_OPTIONS, add_analysis
 from lcrt_std.cli.streams import write_stdout
+from lcrt_std.errors import pass_on
 from lcrt_std.findings import Findings
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.summary import facts_text, printable

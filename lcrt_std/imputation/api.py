@@ -1,7 +1,6 @@
 """`impute`: read, lay out the visits, run an imputer, and keep what it filled in."""
 
 import secrets
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from os import PathLike
@@ -13,7 +12,7 @@ import polars as pl
 from lcrt_std._version import __version__
 from lcrt_std.engine.rows import Rows
 from lcrt_std.engine.summarize import MOST_IMPUTATIONS
-from lcrt_std.errors import DataError, FormulaError, LcrtWarning, ModelError, Notes, OptionError, label
+from lcrt_std.errors import DataError, FormulaError, ModelError, Notes, OptionError, label, pass_on
 from lcrt_std.formula.functions import FACTORS
 from lcrt_std.formula.syntax import Call, Name, column_names
 from lcrt_std.formula.terms import Formula, parse_formula
@@ -106,8 +105,7 @@ def impute(
         notes=notes.remarks,
         version=__version__,
     )
-    for message in notes.warnings:
-        warnings.warn(message, LcrtWarning, stacklevel=2)
+    pass_on(notes.warnings)
     ranks = np.argsort(visits.row[response.missing])
     cells = (2 * visits.period + visits.arm.astype(np.int64))[response.missing][ranks]
     return ImputedData(_with_implied(table, visits, variables), trace.table(), filled, cells, ranks, record)

@@ -11,14 +11,13 @@ from lcrt_std.models.basis import Basis
 from lcrt_std.models.glm import NAMES, Glm
 from lcrt_std.models.laplace import Evaluation, cell_laplace, person_laplace
 from lcrt_std.models.optimize import minimize, positive_definite, solve
-from lcrt_std.models.patterns import RowSums
+from lcrt_std.models.patterns import LOGISTIC_VARIANCE, RowSums
 from lcrt_std.models.persons import PersonHistories
 from lcrt_std.models.random_effects import RandomEffects
 
 HESSIAN_STEP = 1e-5
 FLAT = 1e-7
 QUADRATURE_NODES = 40
-LOGISTIC_VARIANCE = math.pi**2 / 3
 
 
 class Glmm(Glm):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lcrt_std.arrays import Array
-from lcrt_std.models.base import FULL, Components, Model, Solution, total
+from lcrt_std.models.base import Components, Model, Solution
 from lcrt_std.models.basis import Basis
 
 
@@ -21,7 +21,7 @@ class Linear(Model):
         self.total = basis.grams.sum(axis=0)
 
     def fit(self) -> Solution:
-        return Solution.closed_form(regress(total(self.total[None, None], FULL), self.basis))
+        return Solution.closed_form(regress(self.total[None], self.basis))
 
     def refit(self, starts: Array, left_out: Array) -> Solution:
         grams = self.total - self.basis.grams[left_out]

@@ -12,6 +12,7 @@ from lcrt_std.engine.nonlinear import PatternTable
 
 # Work on this many numbers at a time stays in the processor's cache.
 CACHE_ENTRIES = 32_768
+LOGISTIC_VARIANCE = np.pi**2 / 3
 
 
 class RowSums(Protocol):

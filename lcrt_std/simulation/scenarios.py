@@ -9,11 +9,11 @@ import numpy as np
 
 from lcrt_std.arrays import Array
 from lcrt_std.errors import OptionError, suggestion
+from lcrt_std.models.patterns import LOGISTIC_VARIANCE
 from lcrt_std.spec import CHOICES, require_choice, require_count
 
 DESIGNS = ("stepped_wedge", "parallel", "parallel_baseline", "crossover")
 SCENARIOS = ("C1", "C2", "C3", "B1", "B2", "B3")
-LOGISTIC_VARIANCE = math.pi**2 / 3
 
 
 @dataclass(frozen=True)
