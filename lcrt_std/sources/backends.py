@@ -11,6 +11,8 @@ import polars as pl
 from lcrt_std.errors import DataError, LcrtError
 
 Frame = nw.LazyFrame[Any]
+# In DuckDB, this overrides both a column's collation and the connection's.
+BINARY = ' COLLATE "binary"'
 
 
 def quoted(name: str) -> str:
@@ -34,6 +36,10 @@ class Backend(ABC):
 
     @abstractmethod
     def _collect(self, native: Any) -> pl.DataFrame: ...
+
+    def neutral(self, frame: Frame) -> Frame:
+        """Picked columns that compare and print as in polars, whatever their collation and the session's zone."""
+        return frame
 
     def collect(self, frame: Frame) -> pl.DataFrame:
         with self.reading():
@@ -75,7 +81,19 @@ class DuckDB(Backend):
         return list(native.columns)
 
     def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
-        return native.project(", ".join(f"#{at + 1} AS {alias}" for at, alias in zip(positions, aliases)))
+        values = [f"#{at}{BINARY if kind.id == 'varchar' else ''}" for at, kind in enumerate(native.types, 1)]
+        return native.project(", ".join(f"{values[at]} AS {alias}" for at, alias in zip(positions, aliases)))
+
+    def neutral(self, frame: Frame) -> Frame:
+        relation, values = frame.to_native(), []
+        for name, kind in zip(relation.columns, relation.types):
+            value = name
+            if kind.id == "timestamp with time zone":
+                value = f"strftime(make_timestamp(epoch_us({name})), '%Y-%m-%d %H:%M:%S.%f+00:00'){BINARY}"
+            elif kind.id == "varchar":
+                value = name + BINARY
+            values.append(f"{value} AS {name}")
+        return nw.from_native(relation.project(", ".join(values)))
 
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
         import duckdb

@@ -60,8 +60,11 @@ def open_table(data: Any, needs: Mapping[str, Need], notes: Notes) -> Table:
     with backend.reading():
         frame = nw.from_native(backend.pick(opened.native, list(picked.values()), list(picked)))
         given = frame.collect_schema()
+        frame = backend.neutral(frame)
         values, _ = make_plain(opened, frame, aliases, needs, notes)
         frame = frame.select(**{alias: values.get(alias, nw.col(alias)) for alias in aliases.values()})
+        # Text that was made from another type has the connection's collation.
+        frame = backend.neutral(frame)
         if opened.in_memory:
             frame = nw.from_native(backend.collect(frame).lazy())
         schema = frame.collect_schema()
