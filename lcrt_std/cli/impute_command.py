@@ -1,7 +1,6 @@
 """`lcrt-std impute`"""
 
 import argparse
-import os
 from typing import Any
 
 from lcrt_std.atomic import check_writable
@@ -9,6 +8,7 @@ from lcrt_std.cli import options
 from lcrt_std.cli.streams import write_stdout
 from lcrt_std.errors import OptionError, OutputError
 from lcrt_std.reporting.summary import printable
+from lcrt_std.sources.folders import reads
 
 EXAMPLES = (
     "lcrt-std impute examples/cohort.csv --formula 'y ~ factor(period) + trt + x1 + x2' --subject subject \\\n"
@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
     if not arguments.output.lower().endswith(".parquet"):
         raise OptionError(f"--output {arguments.output!r} must end in .parquet, the format imputations are saved in.")
     target = check_writable(arguments.output, arguments.overwrite)
-    if target.exists() and os.path.exists(arguments.file) and target.samefile(arguments.file):
+    if reads(arguments.file, target):
         raise OutputError(f"{target} is the input. Choose another name for the output.")
     given = options.given(arguments, (*options.COLUMNS, *options.IMPUTING, *OWN))
     imputed = impute(options.source_of(arguments), arguments.formula, **given)

@@ -20,7 +20,7 @@ from lcrt_std.reporting import database, tables, wording
 from lcrt_std.reporting.summary import table_text
 from lcrt_std.result import Result
 from lcrt_std.sources.files import Source
-from lcrt_std.sources.paths import expand
+from lcrt_std.sources.folders import reads
 from lcrt_std.spec import Spec, require_choice
 
 FORMATS = ("text", "json", "csv")
@@ -100,8 +100,7 @@ class Job:
                 check_writable(path, outputs.overwrite)
 
     def _reads(self, path: str) -> bool:
-        target = os.path.expanduser(path)
-        return os.path.exists(target) and any(one.samefile(target) for one in expand(os.fspath(self.source.path))[0])
+        return reads(os.fspath(self.source.path), path)
 
     @property
     def _files(self) -> list[str]:

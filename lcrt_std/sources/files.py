@@ -14,7 +14,9 @@ from lcrt_std.sources.backends import Polars
 from lcrt_std.sources.columnar import combine, open_parquet, read_arrow, read_json
 from lcrt_std.sources.database import hand_over, open_database
 from lcrt_std.sources.delimited import open_delimited
+from lcrt_std.sources.delta import open_delta
 from lcrt_std.sources.expressions import apply_expressions, parse_expressions, with_inputs
+from lcrt_std.sources.folders import expand
 from lcrt_std.sources.foreign import READERS, read_r, read_statistical
 from lcrt_std.sources.opened import ORIGIN, Opened, Request
 from lcrt_std.sources.opened import Source as Source
@@ -97,7 +99,7 @@ def open_source(source: Source, request: Request, notes: Notes) -> Opened:
     inputs = with_inputs(request, expressions)
     path, kind = fsdecode(source.path), "data"
     try:
-        files, root = paths.expand(path)
+        files, root = expand(path, notes)
         stamps = {file: paths.stamp(file) for file in files}
         kind = paths.kind_of(files)
         for option, kinds in APPLIES.items():
@@ -120,8 +122,8 @@ def open_source(source: Source, request: Request, notes: Notes) -> Opened:
 def _open(
     files: Sequence[Path], root: Path | None, kind: str, source: Source, request: Request, notes: Notes
 ) -> Opened:
-    if len(files) > 1:
-        notes.remark(f"{len(files):,} files are read as one table.")
+    if kind == "Delta":
+        return open_delta(files[0], notes)
     if kind == "text":
         return open_delimited(files, root, source, request, notes)
     if kind == "Parquet":
