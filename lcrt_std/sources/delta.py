@@ -1,6 +1,7 @@
 """A Delta table, read at the version that is current when it is opened."""
 
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,12 @@ def open_delta(folder: Path, notes: Notes) -> Opened:
         from deltalake import DeltaTable
     except ImportError:
         raise DataError(f"{str(folder)!r} is a Delta table, which needs the deltalake package: {INSTALL}") from None
-    # As a URI, since the library would take the % in a folder's name for an escape.
-    table = DeltaTable(folder.as_uri())
+    # The library would decode the name, and look in another folder.
+    if escape := re.search("%[0-9A-Fa-f]{2}", str(folder.resolve())):
+        raise DataError(
+            f"A Delta table cannot be read with {escape[0]} in its path, {str(folder)!r}. Rename the folder."
+        )
+    table = DeltaTable(folder.resolve())
     files = table.file_uris()
     if lost := [file for file in files if os.path.isabs(file) and not os.path.isfile(file)]:
         raise DataError(
