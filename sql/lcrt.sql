@@ -11,7 +11,8 @@
 --                        -> lcrt_replicates -> lcrt_jackknife -> lcrt_rubin
 --
 -- Names that start with lcrt__ are internal. Checks stand in HAVING or QUALIFY, so that they run
--- whichever columns a caller selects.
+-- whichever columns a caller selects. So that no setting of the connection matters, every ordering states
+-- its direction, every division is of doubles, and labels are compared through lcrt__key.
 
 CREATE OR REPLACE TEMP MACRO lcrt__require(holds, message) AS
     CASE WHEN holds THEN true ELSE error(message) END;
@@ -23,8 +24,24 @@ CREATE OR REPLACE TEMP MACRO lcrt__number(value) AS
 CREATE OR REPLACE TEMP MACRO lcrt__is_key(value) AS
     value IS NOT NULL AND NOT (typeof(value) IN ('FLOAT', 'DOUBLE') AND value::VARCHAR IN ('nan', '-nan'));
 
+-- A value as text for a message, where two collations could not be combined.
+CREATE OR REPLACE TEMP MACRO lcrt__shown(value) AS
+    decode(encode(value::VARCHAR));
+
+-- Text that compares character by character, whatever the column's or the connection's collation.
+CREATE OR REPLACE TEMP MACRO lcrt__text(value) AS
+    lcrt__shown(value) COLLATE "binary";
+
+-- COLLATE applies only to text, and a label may be of any type. So text is told apart by its bytes.
+CREATE OR REPLACE TEMP MACRO lcrt__bytes(value) AS
+    CASE WHEN typeof(value) = 'VARCHAR' THEN encode(value::VARCHAR) END;
+
+CREATE OR REPLACE TEMP MACRO lcrt__key(value) AS
+    CASE WHEN value IS NOT NULL THEN {'bytes': lcrt__bytes(value), 'label': value} END;
+
 CREATE OR REPLACE TEMP MACRO lcrt__position(estimand) AS
-    list_position(['h-iATE', 'h-cATE', 'v-iATE', 'v-cATE'], estimand::VARCHAR);
+    CASE lcrt__text(estimand) WHEN 'h-iATE' THEN 1 WHEN 'h-cATE' THEN 2 WHEN 'v-iATE' THEN 3 WHEN 'v-cATE' THEN 4
+                              ELSE 5 END;
 
 -- An option that may be a column's name, a number or NULL, as the name or NULL.
 CREATE OR REPLACE TEMP MACRO lcrt__name(option) AS
@@ -60,13 +77,13 @@ CREATE OR REPLACE TEMP MACRO lcrt__sums(
            fsum(y) FILTER (used) AS y,
            fsum(m0 * size) FILTER (used) AS m0,
            fsum(m1 * size) FILTER (used) AS m1,
-           min(given_trt) FILTER (coalesce(trt NOT IN (0, 1), true)) AS odd_trt,
+           min(CASE WHEN coalesce(trt NOT IN (0, 1), true) THEN lcrt__text(given_trt) END) AS odd_trt,
            min(size) FILTER (used AND (size <= 0 OR size <> floor(size) OR isinf(size))) AS odd_size,
            bool_and(coalesce(flag IN (0, 1), false)) AS flag_is_binary,
            bool_or(used AND trt IS NULL) AS lacks_trt,
            bool_or(used AND (m0 IS NULL OR m1 IS NULL)) AS lacks_prediction
     FROM lcrt__marked
-    GROUP BY cluster, period;
+    GROUP BY cluster, period, lcrt__bytes(cluster), lcrt__bytes(period);
 
 -- One row for each cluster and period in the table:
 --     cluster, period, trt, implementation, people, mean, dropped_rows, m0, m1
@@ -82,16 +99,17 @@ CREATE OR REPLACE TEMP MACRO lcrt_cells(
     WITH lcrt__timed AS (
         SELECT *,
                CASE WHEN lcrt__name(implementation) IS NULL THEN coalesce(implementation::DOUBLE, 0) ELSE 0 END AS span,
-               dense_rank() OVER (ORDER BY period) AS time,
-               highest_trt = 1 AND coalesce(
-                   lag(highest_trt IGNORE NULLS) OVER (PARTITION BY cluster ORDER BY period), 0) = 0 AS switches
+               dense_rank() OVER (ORDER BY lcrt__key(period) ASC NULLS LAST) AS time,
+               highest_trt = 1 AND coalesce(lag(highest_trt IGNORE NULLS) OVER (
+                   PARTITION BY lcrt__key(cluster) ORDER BY lcrt__key(period) ASC NULLS LAST), 0) = 0 AS switches
         FROM lcrt__sums(tbl, cluster_column, period_column, trt_column, y_column,
                         lcrt__name(implementation), trials, m0, m1)
     ), lcrt__flagged AS (
         SELECT *,
-               format('cluster {}, period {}', cluster::VARCHAR, period::VARCHAR) AS place,
+               format('cluster {}, period {}', lcrt__shown(cluster), lcrt__shown(period)) AS place,
                flag = 1 OR coalesce(coalesce(highest_trt, 1) = 1 AND time < span
-                   + max(time) FILTER (switches) OVER (PARTITION BY cluster ORDER BY period), false) AS set_aside
+                   + max(time) FILTER (switches) OVER (PARTITION BY lcrt__key(cluster) ORDER BY time ASC),
+                   false) AS set_aside
         FROM lcrt__timed
     ), lcrt__judged AS (
         SELECT *, CASE
@@ -111,7 +129,7 @@ CREATE OR REPLACE TEMP MACRO lcrt_cells(
             WHEN set_aside THEN NULL
             WHEN odd_trt IS NOT NULL
                 THEN format('Treatment must be 0 or 1, but "{}" is {} in {}. Recode it.',
-                            trt_column, odd_trt::VARCHAR, place)
+                            trt_column, lcrt__shown(odd_trt), place)
             WHEN lacks_trt
                 THEN format('Treatment must be 0 or 1, but "{}" is missing in {}. Fill it in.', trt_column, place)
             WHEN lowest_trt <> highest_trt
@@ -133,8 +151,8 @@ CREATE OR REPLACE TEMP MACRO lcrt_cells(
            cell.m0 / people AS m0, cell.m1 / people AS m1
     FROM lcrt__judged AS cell
     -- The window keeps a caller's filter from running first, and makes the fault reported always the same.
-    QUALIFY lcrt__require(min(fault) OVER () IS NULL, min(fault) OVER ())
-    ORDER BY cluster, period;
+    QUALIFY lcrt__require(min(fault) OVER () IS NULL, min(lcrt__text(fault)) OVER ())
+    ORDER BY lcrt__key(cluster) ASC, lcrt__key(period) ASC;
 
 -- From lcrt_cells, one row for each period: period, treated_cells, control_cells, eligible.
 -- A period is eligible when it holds both arms, not counting empty or implementation cells.
@@ -144,34 +162,37 @@ CREATE OR REPLACE TEMP MACRO lcrt_periods(cells) AS TABLE
            count(*) FILTER (trt = 0 AND people > 0 AND NOT implementation) AS control_cells,
            treated_cells > 0 AND control_cells > 0 AS eligible
     FROM query_table(cells)
-    GROUP BY period
-    ORDER BY period;
+    GROUP BY period, lcrt__bytes(period)
+    ORDER BY lcrt__key(period) ASC NULLS LAST;
 
 -- The weights within each version of a trial: the whole of it, or what remains without one cluster.
 CREATE OR REPLACE TEMP MACRO lcrt__weigh(versions, v_cate) AS TABLE
     WITH lcrt__eligible AS (
         SELECT *, people > 0 AND NOT implementation
                   AND count(DISTINCT trt) FILTER (people > 0 AND NOT implementation)
-                      OVER (PARTITION BY lcrt__version, period) = 2 AS eligible
+                      OVER (PARTITION BY lcrt__version, lcrt__key(period)) = 2 AS eligible
         FROM query_table(versions)
-        QUALIFY lcrt__require(v_cate IN ('cell', 'period'), 'v_cate must be ''cell'' or ''period''.')
-            AND lcrt__require(count(*) OVER (PARTITION BY lcrt__version, cluster, period) = 1, format(
-                'Cluster {}, period {} has more than one row. Pass cells, as lcrt_cells makes them.',
-                cluster::VARCHAR, period::VARCHAR))
+        QUALIFY lcrt__require(lcrt__text(v_cate) IN ('cell', 'period'), 'v_cate must be ''cell'' or ''period''.')
+            AND lcrt__require(
+                count(*) OVER (PARTITION BY lcrt__version, lcrt__key(cluster), lcrt__key(period)) = 1,
+                format('Cluster {}, period {} has more than one row. Pass cells, as lcrt_cells makes them.',
+                       lcrt__shown(cluster), lcrt__shown(period)))
     )
     SELECT *,
            if(eligible, people::DOUBLE, 0) AS "h-iATE",
-           if(eligible, people / sum(people) FILTER (eligible) OVER same_cluster, 0) AS "h-cATE",
-           if(eligible, people / sum(people) FILTER (eligible) OVER same_period, 0) AS "v-iATE",
-           if(eligible, 1 / if(v_cate = 'cell', 1, count(*) FILTER (eligible) OVER same_period), 0) AS "v-cATE"
+           if(eligible, people::DOUBLE / sum(people) FILTER (eligible) OVER same_cluster, 0) AS "h-cATE",
+           if(eligible, people::DOUBLE / sum(people) FILTER (eligible) OVER same_period, 0) AS "v-iATE",
+           if(eligible, 1::DOUBLE / if(v_cate = 'cell', 1, count(*) FILTER (eligible) OVER same_period), 0) AS "v-cATE"
     FROM lcrt__eligible
-    WINDOW same_cluster AS (PARTITION BY lcrt__version, cluster), same_period AS (PARTITION BY lcrt__version, period);
+    WINDOW same_cluster AS (PARTITION BY lcrt__version, lcrt__key(cluster)),
+           same_period AS (PARTITION BY lcrt__version, lcrt__key(period));
 
 -- The output of lcrt_cells, with `eligible` and each estimand's weight for the whole cell.
 --   v_cate  with absent cells, whether each 'cell' or each 'period' has equal weight in v-cATE
 CREATE OR REPLACE TEMP MACRO lcrt_weights(cells, v_cate := 'cell') AS TABLE
     WITH lcrt__whole AS (SELECT *, 0 AS lcrt__version FROM query_table(cells))
-    SELECT * EXCLUDE (lcrt__version) FROM lcrt__weigh('lcrt__whole', v_cate) ORDER BY cluster, period;
+    SELECT * EXCLUDE (lcrt__version) FROM lcrt__weigh('lcrt__whole', v_cate)
+    ORDER BY lcrt__key(cluster) ASC NULLS LAST, lcrt__key(period) ASC NULLS LAST;
 
 -- From lcrt_cells: left_out, estimand, estimate, mu1, mu0. left_out is NULL for the whole trial.
 --   scale  'difference', 'log_ratio' or 'log_odds_ratio'
@@ -181,21 +202,24 @@ CREATE OR REPLACE TEMP MACRO lcrt_weights(cells, v_cate := 'cell') AS TABLE
 -- are at most two of those for each period, and only for them is the trial weighted again.
 CREATE OR REPLACE TEMP MACRO lcrt_replicates(cells, scale := 'difference', v_cate := 'cell') AS TABLE
     WITH lcrt__counted AS MATERIALIZED (
+        -- From here on, clusters and periods are matched by number.
         SELECT cluster, period, trt, implementation, people, mean, m0, m1,
-               count(*) OVER (PARTITION BY period, trt) = 1 AND count(DISTINCT trt) OVER (PARTITION BY period) = 2
-                   AS alone
+               dense_rank() OVER (ORDER BY lcrt__key(cluster) ASC NULLS LAST) AS unit,
+               dense_rank() OVER (ORDER BY lcrt__key(period) ASC NULLS LAST) AS time,
+               count(*) OVER (PARTITION BY lcrt__key(period), trt) = 1
+                   AND count(DISTINCT trt) OVER (PARTITION BY lcrt__key(period)) = 2 AS alone
         FROM query_table(cells)
         WHERE people > 0 AND NOT implementation
     ), lcrt__fits AS MATERIALIZED (
-        SELECT cluster AS left_out, CASE WHEN bool_or(alone) THEN cluster END AS lcrt__version
-        FROM lcrt__counted GROUP BY cluster
-        UNION ALL SELECT NULL, NULL
+        SELECT unit, any_value(cluster) AS left_out, if(bool_or(alone), unit, 0) AS lcrt__version
+        FROM lcrt__counted GROUP BY unit
+        UNION ALL SELECT 0, NULL, 0
     ), lcrt__versions AS (
         SELECT * FROM (SELECT DISTINCT lcrt__version FROM lcrt__fits), lcrt__counted
-        WHERE cluster IS DISTINCT FROM lcrt__version
+        WHERE unit <> lcrt__version
     ), lcrt__terms AS MATERIALIZED (
         -- Each cell's terms in the mean under each arm.
-        SELECT lcrt__version, cluster, period, estimand, arm, weight,
+        SELECT lcrt__version, unit, time, estimand, arm, weight,
                weight * if(arm = 1, m1, m0) AS predicted,
                if(trt = arm, weight, 0) AS arm_weight,
                if(trt = arm, weight * (mean - if(arm = 1, m1, m0)), 0) AS residual
@@ -203,44 +227,45 @@ CREATE OR REPLACE TEMP MACRO lcrt_replicates(cells, scale := 'difference', v_cat
              UNPIVOT (weight FOR estimand IN ("h-iATE", "h-cATE", "v-iATE", "v-cATE")),
              (VALUES (0), (1)) AS arms (arm)
     ), lcrt__totals AS (
-        SELECT lcrt__version, period, estimand, arm, fsum(weight) AS weight, fsum(predicted) AS predicted,
+        SELECT lcrt__version, time, estimand, arm, fsum(weight) AS weight, fsum(predicted) AS predicted,
                fsum(arm_weight) AS arm_weight, fsum(residual) AS residual
         FROM lcrt__terms GROUP BY ALL
     ), lcrt__by_period AS (
-        SELECT fit.left_out, total.estimand, total.arm,
+        SELECT fit.unit, total.estimand, total.arm,
                total.weight - coalesce(own.weight, 0) AS remaining,
                -- Where a weight is a share of its period, every period counts the same.
                if(total.estimand = 'v-iATE' OR (total.estimand = 'v-cATE' AND v_cate = 'period'), 1, remaining) AS share,
                (total.predicted - coalesce(own.predicted, 0)) / remaining
                    + (total.residual - coalesce(own.residual, 0)) / (total.arm_weight - coalesce(own.arm_weight, 0)) AS mu
         FROM lcrt__fits AS fit
-        JOIN lcrt__totals AS total ON total.lcrt__version IS NOT DISTINCT FROM fit.lcrt__version
+        JOIN lcrt__totals AS total ON total.lcrt__version = fit.lcrt__version
         LEFT JOIN lcrt__terms AS own
-            ON own.lcrt__version IS NOT DISTINCT FROM fit.lcrt__version AND own.cluster = fit.left_out
-            AND own.period = total.period AND own.estimand = total.estimand AND own.arm = total.arm
+            ON own.lcrt__version = fit.lcrt__version AND own.unit = fit.unit
+            AND own.time = total.time AND own.estimand = total.estimand AND own.arm = total.arm
     ), lcrt__means AS (
-        SELECT left_out, estimand,
+        SELECT unit, estimand,
                fsum(share * mu) FILTER (arm = 1) / fsum(share) FILTER (arm = 1) AS mu1,
                fsum(share * mu) FILTER (arm = 0) / fsum(share) FILTER (arm = 0) AS mu0
-        FROM lcrt__by_period GROUP BY left_out, estimand
+        FROM lcrt__by_period GROUP BY unit, estimand
     ), lcrt__judged AS (
         -- A mean that is zero but for rounding is zero.
-        SELECT fit.left_out, estimand, mu1, mu0, 1e-10 * max(greatest(abs(mu1), abs(mu0))) OVER () AS zero, CASE
-            WHEN coalesce(scale, '') NOT IN ('difference', 'log_ratio', 'log_odds_ratio')
+        SELECT fit.unit, fit.left_out, estimand, mu1, mu0,
+               1e-10 * max(greatest(abs(mu1), abs(mu0))) OVER () AS zero, CASE
+            WHEN lcrt__text(coalesce(scale, '')) NOT IN ('difference', 'log_ratio', 'log_odds_ratio')
                 THEN 'scale must be ''difference'', ''log_ratio'' or ''log_odds_ratio''.'
             WHEN count(estimand) OVER () = 0
                 THEN 'No period holds both arms, so treatment cannot be told from time. Check the treatment and '
                      || 'period columns, and that the table has rows with an outcome.'
             WHEN estimand IS NULL
                 THEN format('Cluster {} is the only one in its arm in every period with both arms, so the jackknife '
-                            || 'cannot leave it out. Each arm needs at least two clusters.', fit.left_out::VARCHAR)
+                            || 'cannot leave it out. Each arm needs at least two clusters.', lcrt__shown(fit.left_out))
             WHEN scale <> 'difference' AND least(mu1, mu0) <= zero
                     OR scale = 'log_odds_ratio' AND greatest(mu1, mu0) >= 1 - zero
                 THEN format('The {} means{} are {:.6g} and {:.6g}, but {} needs means {}. Use scale := ''difference''.',
-                            estimand, coalesce(' without cluster ' || fit.left_out::VARCHAR, ''), mu1, mu0, scale,
+                            estimand, coalesce(' without cluster ' || lcrt__shown(fit.left_out), ''), mu1, mu0, scale,
                             if(scale = 'log_ratio', 'above 0', 'between 0 and 1'))
             END AS fault
-        FROM lcrt__fits AS fit LEFT JOIN lcrt__means AS found ON found.left_out IS NOT DISTINCT FROM fit.left_out
+        FROM lcrt__fits AS fit LEFT JOIN lcrt__means AS found ON found.unit = fit.unit
     )
     SELECT left_out, estimand,
            CASE WHEN fault IS NOT NULL THEN NULL
@@ -249,8 +274,8 @@ CREATE OR REPLACE TEMP MACRO lcrt_replicates(cells, scale := 'difference', v_cat
                 ELSE ln(mu1 / (1 - mu1)) - ln(mu0 / (1 - mu0)) END AS estimate,
            mu1, mu0
     FROM lcrt__judged
-    QUALIFY lcrt__require(min(fault) OVER () IS NULL, min(fault) OVER ())
-    ORDER BY left_out NULLS FIRST, lcrt__position(estimand);
+    QUALIFY lcrt__require(min(fault) OVER () IS NULL, min(lcrt__text(fault)) OVER ())
+    ORDER BY unit ASC, lcrt__position(estimand) ASC;
 
 -- From a table of left_out, estimand and estimate, such as lcrt_replicates: estimand, estimate, se, df.
 CREATE OR REPLACE TEMP MACRO lcrt_jackknife(replicates) AS TABLE
@@ -259,13 +284,13 @@ CREATE OR REPLACE TEMP MACRO lcrt_jackknife(replicates) AS TABLE
            sqrt(var_pop(fit.estimate) FILTER (left_out IS NOT NULL) * (count(left_out) - 1)) AS se,
            count(left_out) - 1 AS df
     FROM query_table(replicates) AS fit
-    GROUP BY estimand
+    GROUP BY estimand, lcrt__bytes(estimand)
     HAVING lcrt__require(
-        count(*) = count(DISTINCT left_out) + 1 AND count(*) = count(left_out) + 1 AND count(left_out) >= 2
-            AND bool_and(coalesce(isfinite(fit.estimate), false)),
+        count(*) = count(DISTINCT lcrt__key(left_out)) + 1 AND count(*) = count(left_out) + 1
+            AND count(left_out) >= 2 AND bool_and(coalesce(isfinite(fit.estimate), false)),
         format('{} needs one finite estimate for the whole trial (left_out NULL), and one for each of at least '
-               || 'two left-out clusters.', estimand::VARCHAR))
-    ORDER BY lcrt__position(estimand), estimand;
+               || 'two left-out clusters.', lcrt__shown(estimand)))
+    ORDER BY lcrt__position(estimand) ASC, lcrt__key(estimand) ASC NULLS LAST;
 
 -- The estimator augmented by your own predictions under control (m0) and treatment (m1):
 --     estimand, estimate, se, df
@@ -294,15 +319,15 @@ CREATE OR REPLACE TEMP MACRO lcrt_unadjusted(
 -- estimate, se and df once for each imputation. Returns estimand, estimate, se, df, fmi, riv, mc_error.
 CREATE OR REPLACE TEMP MACRO lcrt_rubin(results) AS TABLE
     WITH lcrt__moments AS (
-        SELECT estimand, count(*) AS m, avg(estimate) AS pooled, min(df)::DOUBLE AS complete_df,
+        SELECT estimand, count(*)::DOUBLE AS m, avg(estimate) AS pooled, min(df)::DOUBLE AS complete_df,
                avg(se * se) AS within, var_samp(estimate) AS spread
         FROM query_table(results)
-        GROUP BY estimand
+        GROUP BY estimand, lcrt__bytes(estimand)
         HAVING lcrt__require(
             count(*) >= 2 AND min(df) = max(df)
                 AND bool_and(coalesce(isfinite(estimate + se + df) AND se >= 0 AND df > 0, false)),
             format('{} needs a finite estimate, se and the same df in each of at least two imputations.',
-                   estimand::VARCHAR))
+                   lcrt__shown(estimand)))
     ), lcrt__shares AS (
         SELECT *, (1 + 1 / m) * spread AS added,
                if(added = 0, 0, added / (within + added)) AS share,
@@ -312,7 +337,7 @@ CREATE OR REPLACE TEMP MACRO lcrt_rubin(results) AS TABLE
     SELECT estimand, pooled AS estimate, sqrt(within + added) AS se,
            observed_df / (1 + observed_df * share * share / (m - 1)) AS df,
            share + (1 - share) * 2 / (df + 3) AS fmi,
-           if(added = 0, 0, added / within) AS riv,
+           CASE WHEN added = 0 THEN 0 WHEN within = 0 THEN 'inf'::DOUBLE ELSE added / within END AS riv,
            sqrt(spread / m) AS mc_error
     FROM lcrt__shares
-    ORDER BY lcrt__position(estimand), estimand;
+    ORDER BY lcrt__position(estimand) ASC, lcrt__key(estimand) ASC NULLS LAST;

@@ -13,6 +13,8 @@ from lcrt_std.errors import DataError, LcrtError
 Frame = nw.LazyFrame[Any]
 # In DuckDB, this overrides both a column's collation and the connection's.
 BINARY = ' COLLATE "binary"'
+# With arrow_lossless_conversion, DuckDB would send these types as bytes that polars cannot read.
+SENT_AS = {"hugeint": "DECIMAL(38, 0)", "uhugeint": "DECIMAL(38, 0)", "boolean": "TINYINT", "uuid": "VARCHAR"}
 
 
 def quoted(name: str) -> str:
@@ -82,7 +84,7 @@ class DuckDB(Backend):
 
     def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
         values = [f"#{at}{BINARY if kind.id == 'varchar' else ''}" for at, kind in enumerate(native.types, 1)]
-        return native.project(", ".join(f"{values[at]} AS {alias}" for at, alias in zip(positions, aliases)))
+        return native.project(", ".join(f"{values[at]} AS {quoted(alias)}" for at, alias in zip(positions, aliases)))
 
     def neutral(self, frame: Frame) -> Frame:
         relation, values = frame.to_native(), []
@@ -92,7 +94,7 @@ class DuckDB(Backend):
                 value = f"strftime(make_timestamp(epoch_us({name})), '%Y-%m-%d %H:%M:%S.%f+00:00'){BINARY}"
             elif kind.id == "varchar":
                 value = name + BINARY
-            values.append(f"{value} AS {name}")
+            values.append(f"{value} AS {quoted(name)}")
         return nw.from_native(relation.project(", ".join(values)))
 
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
@@ -119,9 +121,26 @@ class DuckDB(Backend):
         # The thread that runs a scan hears Ctrl-C only when it ends, so this one waits instead.
         with ThreadPoolExecutor(1) as worker:
             try:
-                return worker.submit(pl.DataFrame, native).result()
+                return worker.submit(_fetch, native).result()
             except KeyboardInterrupt:
                 # A relation has no public way to its connection; without this one, the scan runs to its end.
                 with suppress(AttributeError):
                     native._con.interrupt()
                 raise
+
+
+def _fetch(relation: Any) -> pl.DataFrame:
+    """The same types whatever the connection's Arrow settings and time zone."""
+    kinds = {name: kind.id for name, kind in zip(relation.columns, relation.types)}
+    values = [
+        f"CAST(#{at} AS {SENT_AS[kind]}) AS {quoted(name)}" if kind in SENT_AS else f"#{at} AS {quoted(name)}"
+        for at, (name, kind) in enumerate(kinds.items(), 1)
+    ]
+    columns = []
+    for column in pl.DataFrame(relation.project(", ".join(values))):
+        if kinds[column.name] == "boolean":
+            column = column.cast(pl.Boolean)
+        elif kinds[column.name] == "timestamp with time zone":
+            column = column.dt.convert_time_zone("UTC")
+        columns.append(column)
+    return pl.DataFrame(columns)
