@@ -1,12 +1,19 @@
 """Writing a file so that it appears whole or not at all."""
 
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lcrt_std.errors import OptionError, OutputError
+from lcrt_std.redaction import holds_password, redacted
+
+
+def is_remote(path: str) -> bool:
+    """Whether `path` is a URL. A plan puts its own folder before one."""
+    return re.search(r"(^|/)[A-Za-z][A-Za-z0-9+._:-]+://", path) is not None
 
 
 def _taken(target: Path) -> OutputError:
@@ -19,6 +26,10 @@ def check_writable(path: str | os.PathLike[str], overwrite: bool) -> Path:
     """The file that writing to `path` would make. Call it before long work, to refuse early."""
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
         raise OptionError(f"{path!r} is not the path of a file.")
+    text = os.fsdecode(path)
+    # Refused whole, since the messages below would show a password in pieces.
+    if is_remote(text) or (holds_password(text) and not os.path.isdir(os.path.dirname(text) or ".")):
+        raise OutputError(f"{redacted(text)!r} is not a local file. Write to a local file, and upload that.")
     try:
         target = Path(os.path.expanduser(path))
         if target.is_dir():

@@ -1,13 +1,20 @@
 """What the package raises, and the notes it keeps when it can carry on."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from lcrt_std.redaction import redact_chain, redacted
+
 
 class LcrtError(Exception):
-    """Base of every error that bad input can cause."""
+    """Base of every error that bad input can cause. Neither it nor the error that led to it shows a password."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(redacted(arg) if isinstance(arg, str) else arg for arg in args))
+        redact_chain(sys.exception())
 
 
 class OptionError(LcrtError, ValueError):
@@ -54,11 +61,11 @@ class Notes:
     remarks: list[str] = field(default_factory=list)
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
+        if (text := redacted(text)) not in self.warnings:
             self.warnings.append(text)
 
     def remark(self, text: str) -> None:
-        if text not in self.remarks:
+        if (text := redacted(text)) not in self.remarks:
             self.remarks.append(text)
 
 

@@ -25,7 +25,7 @@ LAYERS = [
     "engine",
     "formula sources",
     "spec atomic",
-    "errors limits arrays progress _version",
+    "errors limits arrays progress redaction _version",
 ]
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}
 

@@ -135,6 +135,13 @@ def test_an_empty_partition_warns(path, third):
     assert any("partition cluster=3" in warning for warning in lcrt_std.fit(path, BASE).warnings)
 
 
+def test_a_pipe_matters_only_where_it_would_be_read(root, form):
+    os.mkfifo(root / "queue")
+    assert_whole(root / "**" / f"*.{form}")
+    with pytest.raises(DataError, match="queue' is a pipe"):
+        lcrt_std.fit(root, BASE)
+
+
 def test_a_pattern_may_choose_partitions(root):
     result = lcrt_std.fit(root / "cluster=[1-8]" / "*", BASE)
     expected = lcrt_std.fit(ROWS.filter(pl.col("cluster") < 9), BASE)

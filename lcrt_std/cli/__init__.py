@@ -18,7 +18,7 @@ from lcrt_std.cli import (
     simulate_command,
     sql_command,
 )
-from lcrt_std.cli.streams import tell, write_stdout
+from lcrt_std.cli.streams import tell, write_stderr, write_stdout
 from lcrt_std.errors import (
     FormulaError,
     LcrtError,
@@ -29,6 +29,7 @@ from lcrt_std.errors import (
     SourceChangedError,
     suggestion,
 )
+from lcrt_std.redaction import redacted
 
 COMMANDS = (
     fit_command,
@@ -83,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception:
         import traceback
 
-        traceback.print_exc()
+        write_stderr(traceback.format_exc())
         tell("error", f"This is a defect in lcrt-std {__version__}. Please report it with the lines above.")
         return DEFECT
     return 0
@@ -125,7 +126,7 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
         hint = " Put quotes around a formula, an expression or a glob."
         if unknown[0].startswith("--"):
             hint = suggestion(unknown[0].partition("=")[0], re.findall(r"--[a-z-]+", chosen.format_usage()))
-        raise OptionError(f"Unexpected {' '.join(unknown)!r}.{hint} See {chosen.prog} --help.")
+        raise OptionError(f"Unexpected {redacted(' '.join(unknown))!r}.{hint} See {chosen.prog} --help.")
     return arguments
 
 

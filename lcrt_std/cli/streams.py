@@ -2,10 +2,12 @@
 
 import io
 import os
+import stat
 import sys
 from contextlib import suppress
 
 from lcrt_std.errors import OutputError
+from lcrt_std.redaction import redacted
 from lcrt_std.reporting.summary import printable
 
 
@@ -18,8 +20,13 @@ def write_stdout(text: str) -> None:
     try:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
-        sys.stdout.write(text)
-        sys.stdout.flush()
+        is_replaced = sys.stdout is not sys.__stdout__
+        if not is_replaced and not sys.stdout.isatty():
+            sys.stdout.flush()
+            _write_whole(sys.stdout.fileno(), text.replace("\n", os.linesep).encode(errors="backslashreplace"))
+        else:
+            sys.stdout.write(text)
+            sys.stdout.flush()
     except OSError as error:
         # Python flushes stdout once more as it exits, and would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -28,7 +35,26 @@ def write_stdout(text: str) -> None:
         raise OutputError(f"Cannot write to standard output: {error.strerror}.") from error
 
 
+def _write_whole(descriptor: int, content: bytes) -> None:
+    """Unbuffered Python ignores a short write. A table that was cut short would pass for whole, so it is taken back."""
+    before, written = os.fstat(descriptor), 0
+    try:
+        while written < len(content):
+            written += os.write(descriptor, memoryview(content)[written:])
+    except OSError:
+        with suppress(OSError):
+            # Unless something else has written to the file meanwhile.
+            if stat.S_ISREG(before.st_mode) and os.fstat(descriptor).st_size == before.st_size + written:
+                os.ftruncate(descriptor, before.st_size)
+                os.lseek(descriptor, 0, os.SEEK_END)
+        raise
+
+
 def tell(kind: str, message: object) -> None:
+    write_stderr(f"{kind}: {printable(str(message))}\n")
+
+
+def write_stderr(text: str) -> None:
     if sys.stderr is not None:
         with suppress(OSError):
-            print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+            sys.stderr.write(redacted(text))

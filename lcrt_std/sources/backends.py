@@ -1,5 +1,6 @@
 """The little that differs between engines. Everything else is written once, in Narwhals."""
 
+import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -9,10 +10,12 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std.errors import DataError, LcrtError
+from lcrt_std.redaction import holds_password, redacted
 
 Frame = nw.LazyFrame[Any]
 # In DuckDB, this overrides both a column's collation and the connection's.
 BINARY = ' COLLATE "binary"'
+ZONED = "timestamp with time zone"
 # With arrow_lossless_conversion, DuckDB would send these types as bytes that polars cannot read.
 SENT_AS = {"hugeint": "DECIMAL(38, 0)", "uhugeint": "DECIMAL(38, 0)", "boolean": "TINYINT", "uuid": "VARCHAR"}
 
@@ -20,6 +23,14 @@ SENT_AS = {"hugeint": "DECIMAL(38, 0)", "uhugeint": "DECIMAL(38, 0)", "boolean":
 def quoted(name: str) -> str:
     """A SQL identifier."""
     return '"' + name.replace('"', '""') + '"'
+
+
+def neutral_column(name: str, is_text: bool, is_zoned: bool) -> str:
+    """`Backend.neutral` for one column, in DuckDB's SQL."""
+    value = quoted(name)
+    if is_zoned:
+        value = f"strftime(make_timestamp(epoch_us({value})), '%Y-%m-%d %H:%M:%S.%f+00:00')"
+    return f"{value}{BINARY if is_text or is_zoned else ''} AS {quoted(name)}"
 
 
 class Backend(ABC):
@@ -57,7 +68,9 @@ class Backend(ABC):
         except Exception as error:
             if "Query interrupted" in str(error):
                 raise KeyboardInterrupt from None
-            raise DataError(f"{self.name} could not read the data: {str(error).strip()[:600]}") from error
+            # Some engines' errors keep their text where it cannot be redacted.
+            cause = None if holds_password("".join(traceback.format_exception(error))) else error
+            raise DataError(f"{self.name} could not read the data: {redacted(str(error)).strip()[:600]}") from cause
 
 
 class Polars(Backend):
@@ -87,14 +100,11 @@ class DuckDB(Backend):
         return native.project(", ".join(f"{values[at]} AS {quoted(alias)}" for at, alias in zip(positions, aliases)))
 
     def neutral(self, frame: Frame) -> Frame:
-        relation, values = frame.to_native(), []
-        for name, kind in zip(relation.columns, relation.types):
-            value = name
-            if kind.id == "timestamp with time zone":
-                value = f"strftime(make_timestamp(epoch_us({name})), '%Y-%m-%d %H:%M:%S.%f+00:00'){BINARY}"
-            elif kind.id == "varchar":
-                value = name + BINARY
-            values.append(f"{value} AS {quoted(name)}")
+        relation = frame.to_native()
+        values = [
+            neutral_column(name, kind.id == "varchar", kind.id == ZONED)
+            for name, kind in zip(relation.columns, relation.types)
+        ]
         return nw.from_native(relation.project(", ".join(values)))
 
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
@@ -140,7 +150,7 @@ def _fetch(relation: Any) -> pl.DataFrame:
     for column in pl.DataFrame(relation.project(", ".join(values))):
         if kinds[column.name] == "boolean":
             column = column.cast(pl.Boolean)
-        elif kinds[column.name] == "timestamp with time zone":
+        elif kinds[column.name] == ZONED:
             column = column.dt.convert_time_zone("UTC")
         columns.append(column)
     return pl.DataFrame(columns)

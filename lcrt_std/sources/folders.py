@@ -8,7 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from lcrt_std.atomic import is_remote
 from lcrt_std.errors import DataError, Notes, listing, plural, suggestion
+from lcrt_std.redaction import redacted
 from lcrt_std.sources import lakes
 from lcrt_std.sources.paths import KINDS, SIGNATURES, extension, first_bytes, partitions, shown, unreadable
 
@@ -23,8 +25,10 @@ BACKUP = re.compile(r".*(~|\.(bak|backup|old|orig))", re.IGNORECASE)
 
 def expand(path: str, notes: Notes) -> tuple[list[Path], Path | None]:
     """The files, and the folder below which names like site=3 are partitions. A Delta table counts as one file."""
-    if re.match(r"[A-Za-z][A-Za-z0-9+.:-]+://", path):
-        raise DataError(f"{path!r} is not a local file. Download it, or pass a polars or DuckDB table that reads it.")
+    if is_remote(path):
+        raise DataError(
+            f"{redacted(path)!r} is not a local file. Download it, or pass a polars or DuckDB table that reads it."
+        )
     if not path:
         raise DataError("No file matches ''. Check the path.")
     whole = Path(os.path.abspath(path if os.path.lexists(path) else os.path.expanduser(path)))
@@ -69,7 +73,7 @@ def _glob(whole: Path, path: str, notes: Notes) -> "_Search":
             if search.files or search.others:
                 return search
     near = suggestion(whole.name, os.listdir(root)) if root == whole.parent and root.is_dir() else ""
-    raise DataError(f"No file matches {path!r}.{near} Check the path.")
+    raise DataError(f"No file matches {redacted(path)!r}.{near} Check the path.")
 
 
 @dataclass
@@ -111,11 +115,11 @@ class _Search:
             yield from self._matches(folder, rest)
         for entry in self._entries(folder, part):
             if part == "**":
-                if _is_folder(entry):
+                if _can_enter(entry):
                     yield from self._matches(entry, pattern)
             elif not rest:
                 yield entry
-            elif _is_folder(entry):
+            elif _can_enter(entry):
                 yield from self._matches(entry, rest)
 
     def _entries(self, folder: Path, pattern: str = "*") -> Iterator[Path]:
@@ -158,7 +162,8 @@ class _Search:
                     f"No file is read from the partition {shown(folder, self.root)}. Check that no rows are lost."
                 )
         for file in sorted(self.unmatched - self.files - self.others):
-            if extension(file) not in KINDS and not DOCUMENT.fullmatch(file.name) and _resembles(file, starts):
+            is_explained = extension(file) in KINDS or DOCUMENT.fullmatch(file.name) or BACKUP.fullmatch(file.name)
+            if not is_explained and _resembles(file, starts):
                 self.notes.warn(
                     f"{shown(file, self.root)} looks like the files that are read, but the pattern leaves it out. "
                     "If its rows belong to the table, rename it."
@@ -216,12 +221,17 @@ def _is_folder(path: Path) -> bool:
     return stat.S_ISDIR(mode)
 
 
+def _can_enter(path: Path) -> bool:
+    """Raises for a broken link, which may have led to a folder."""
+    return os.path.isdir(path) if os.path.exists(path) else _is_folder(path)
+
+
 def _is_partition(folder: Path) -> bool:
     return "=" in folder.name[1:]
 
 
 def _is_hidden(path: Path) -> bool:
-    if path.name.startswith("~$"):
+    if path.name.startswith("~$") or path.name == "lost+found":
         return True
     if not path.name.startswith((".", "_")):
         return False
