@@ -8,6 +8,7 @@ from polars.testing import assert_frame_equal
 from support import BASE, trial
 
 import lcrt_std
+from lcrt_std.sources.dialects import dialect_of
 
 SETTINGS = [
     "default_collation = 'nocase.noaccent'",
@@ -74,6 +75,22 @@ def test_fit_ignores_collations(case, collation):
 def test_fit_ignores_settings(setting):
     for rows, formula, options in [*OTHER_CASES.values(), CASES["period"], CASES["treatment"]]:
         assert_same_outcome(loaded(rows, setting=setting).table("trial"), rows, formula, **options)
+
+
+@pytest.mark.parametrize("case", ["cluster", "period", "comparison"])
+@pytest.mark.parametrize("collation", ["NOCASE", None])
+def test_fit_through_ibis_ignores_collations(case, collation):
+    ibis = pytest.importorskip("ibis")
+    rows, formula, options = CASES[case]
+    connection = ibis.duckdb.from_connection(loaded(rows, collation, None if collation else SETTINGS[0]))
+    assert_same_outcome(connection.table("trial"), rows, formula, **options)
+
+
+def test_sqlite_text_loses_its_collation():
+    connection = pytest.importorskip("ibis").sqlite.connect()
+    connection.con.executescript("CREATE TABLE t (site TEXT COLLATE NOCASE); INSERT INTO t VALUES ('a'), ('A')")
+    table = connection.table("t")
+    assert [sites.site.nunique().execute() for sites in (table, dialect_of(table).neutral(table))] == [1, 2]
 
 
 def test_a_condition_on_a_database_file_ignores_its_collation(tmp_path):

@@ -12,6 +12,7 @@ import uuid
 
 import polars as pl
 import pytest
+from collations import assert_same_outcome, awkward_text
 from support import BASE, ROOT, SHARED, assert_agree, needs_shared, trial
 
 import lcrt_std
@@ -127,6 +128,67 @@ def test_only_summaries_reach_the_driver(remote, monkeypatch):
     monkeypatch.setattr(Backend, "collect", lambda *args: lengths.append(len(got := collect(*args))) or got)
     lcrt_std.fit(remote(trial(size=200)), BASE + " + grade + (1|cluster)")
     assert max(lengths) == 36
+
+
+AWKWARD = awkward_text()
+ZONED = trial().with_columns(period=pl.datetime(2021, 11, 7, pl.col("period") + 6, time_zone="UTC"))
+ONE_ZERO = trial().with_columns(pl.col("days") * (pl.int_range(pl.len()) != 7))
+
+
+@pytest.fixture
+def own_session(postgres):
+    """A connection whose settings and temporary tables end with the test."""
+    import ibis
+
+    session = ibis.connect(os.environ["LCRT_TEST_POSTGRES"])
+    yield session
+    session.disconnect()
+
+
+@pytest.mark.parametrize("kind", ["text COLLATE pg_temp.loose", 'text COLLATE "de-x-icu"', "citext", "char(14)"])
+@pytest.mark.parametrize("case", AWKWARD)
+def test_postgres_collations_are_ignored(own_session, case, kind):
+    rows, formula, options = AWKWARD[case]
+    own_session.create_table("awkward", as_arrow(rows), temp=True)
+    run = own_session.con.execute
+    run("CREATE EXTENSION IF NOT EXISTS citext")
+    run("CREATE COLLATION pg_temp.loose (provider = icu, locale = 'und-u-ks-level1', deterministic = false)")
+    for name in rows.select(pl.col(pl.String)).columns:
+        run(f"ALTER TABLE awkward ALTER {name} TYPE {kind}")
+    assert_same_outcome(own_session.table("awkward"), rows, formula, **options)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["extra_float_digits = -12", "TimeZone = 'America/Los_Angeles'", "DateStyle = 'SQL, DMY'", "bytea_output = escape"],
+)
+def test_postgres_settings_are_ignored(own_session, setting):
+    own_session.con.execute(f"SET {setting}")
+    dated = trial().with_columns(period=pl.date(2021, "period", 1))
+    for name, rows in {"zoned": ZONED, "dated": dated}.items():
+        table = own_session.create_table(name, as_arrow(rows), temp=True)
+        assert_same_outcome(table, rows, BASE + " + cell_mean(days) + ns(x2, 2)", implementation=1)
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_spark_collations_are_ignored(spark, case):
+    from pyspark.sql.functions import collate
+
+    rows, formula, options = AWKWARD[case]
+    collated = {name: collate(name, "UNICODE_CI_AI") for name in rows.select(pl.col(pl.String)).columns}
+    assert_same_outcome(spark.createDataFrame(as_arrow(rows)).withColumns(collated), rows, formula, **options)
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"), [("spark.sql.ansi.enabled", "false"), ("spark.sql.session.timeZone", "America/Los_Angeles")]
+)
+def test_spark_settings_are_ignored(spark, setting, value):
+    spark.conf.set(setting, value)
+    try:
+        for rows, term in [(ZONED, "cell_mean(days)"), (ONE_ZERO, "log(days)"), (ONE_ZERO, "I(1/days)")]:
+            assert_same_outcome(spark.createDataFrame(as_arrow(rows)), rows, f"{BASE} + {term}")
+    finally:
+        spark.conf.unset(setting)
 
 
 CASES = json.loads((SHARED / "reference/cases.json").read_text()) if SHARED.is_dir() else {}

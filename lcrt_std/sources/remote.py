@@ -7,6 +7,7 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std.sources.backends import Backend, Frame
+from lcrt_std.sources.dialects import dialect_of
 
 
 class Spark(Backend):
@@ -18,6 +19,21 @@ class Spark(Backend):
     def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
         numbered = native.toDF(*(f"_{k}" for k in range(len(native.columns))))
         return numbered.select(*(f"_{at}" for at in positions)).toDF(*aliases)
+
+    def neutral(self, frame: Frame) -> Frame:
+        from pyspark.sql import types
+
+        native, values = frame.to_native(), []
+        for field in native.schema:
+            value = field.name
+            if isinstance(field.dataType, types.TimestampType):
+                seconds = f"CAST(unix_micros({value}) AS DECIMAL(18, 0)) * 0.000001BD"
+                utc = f"TIMESTAMP_NTZ '1970-01-01 00:00:00' + make_dt_interval(0, 0, 0, {seconds})"
+                value = f"concat(date_format({utc}, 'yyyy-MM-dd HH:mm:ss.SSSSSS'), '+00:00')"
+            elif getattr(field.dataType, "collation", "UTF8_BINARY") != "UTF8_BINARY":
+                value = f"CAST({value} AS STRING COLLATE UTF8_BINARY)"
+            values.append(f"{value} AS {field.name}")
+        return nw.from_native(native.selectExpr(*values))
 
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
         native = like.to_native()
@@ -37,6 +53,10 @@ class Ibis(Backend):
     def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
         return native.select(**{alias: native[native.columns[at]] for at, alias in zip(positions, aliases)})
 
+    def neutral(self, frame: Frame) -> Frame:
+        native = frame.to_native()
+        return nw.from_native(dialect_of(native).neutral(native))
+
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
         import ibis
 
@@ -54,9 +74,4 @@ class Ibis(Backend):
         return nw.from_native(one_row.select(**columns))
 
     def _collect(self, native: Any) -> pl.DataFrame:
-        import ibis
-
-        # PostgreSQL types an expression of constants as a decimal, where Ibis expects a double.
-        zero = ibis.literal(0).cast("float64")
-        doubles = {name: native[name] + zero for name, kind in native.schema().items() if kind.is_floating()}
-        return pl.DataFrame(native.mutate(**doubles).to_pyarrow())
+        return dialect_of(native).fetch(native)
