@@ -120,10 +120,11 @@ class Job:
             if outputs.report is not None:
                 page = result.report()
                 pending.enter_context(atomic_path(outputs.report, outputs.overwrite)).write_text(page, "utf-8")
-            for path in sorted(self._files, key=database.is_database):
+            # A table in an existing database cannot be taken back, so it comes last.
+            for path in sorted(self._files, key=lambda path: (database.is_database(path), _exists(path))):
                 form = _form_of(path)
                 if form == "database":
-                    database.write_table(self._table(result), path, outputs.table, outputs.overwrite)
+                    database.write_table(self._table(result), path, outputs.table, outputs.overwrite, pending)
                 else:
                     content = self._table(result) if form in ("csv", "parquet") else self._text(result, form)
                     tables.write_content(content, form, pending.enter_context(atomic_path(path, outputs.overwrite)))
@@ -148,6 +149,10 @@ class Job:
         if self.estimand:
             document["prespecified_estimand"] = self.estimand
         return storage.saved_text(result, document) if form == "saved" else storage.json_text(document)
+
+
+def _exists(path: str) -> bool:
+    return os.path.exists(os.path.expanduser(path))
 
 
 def _form_of(path: str) -> str:

@@ -3,7 +3,7 @@
 import gc
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -38,18 +38,27 @@ def check_table(path: str, name: str | None, overwrite: bool, is_source: bool = 
         )
 
 
-def write_table(table: pl.DataFrame, path: str, name: str | None, overwrite: bool) -> None:
-    """`overwrite` replaces that one table. The rest of the database is never touched."""
+def write_table(table: pl.DataFrame, path: str, name: str | None, overwrite: bool, pending: ExitStack) -> None:
+    """`overwrite` replaces that one table and no other. A new database appears when `pending` closes."""
     target = check_writable(path, overwrite=True)
-    if target.exists():
+    if not target.exists():
+        _create(table, pending.enter_context(atomic_path(target, overwrite=False)), path, name, overwrite)
+        return
+    try:
         _create(table, target, path, name, overwrite)
-    else:
-        with atomic_path(target, overwrite=False) as temporary:
-            _create(table, temporary, path, name, overwrite)
+    except OutputError:
+        # DuckDB empties the log of the failed write when the file is next opened, and removes it the time after.
+        for _ in range(2):
+            with suppress(OutputError), _connected(target, path):
+                pass
+        raise
 
 
 def _create(table: pl.DataFrame, file: Path, shown: str, name: str | None, overwrite: bool) -> None:
     with _connected(file, shown) as connection:
+        # A commit would go to a log beside the file, and a failure to move it into the file on closing is silent.
+        # With these settings the commit writes to the file itself, or fails.
+        connection.execute("SET checkpoint_threshold = '0 bytes'; SET auto_checkpoint_skip_wal_threshold = 0")
         connection.begin()
         _require_free(connection, shown, name, overwrite)
         catalog = quoted(connection.execute("SELECT current_database()").fetchall()[0][0])
@@ -97,13 +106,15 @@ def _connected(file: Path, shown: str) -> Iterator[Any]:
 
     # DuckDB would open a SQLite or data file under this name too, by fetching an extension or in memory.
     try:
-        if file.exists():
+        if existed := file.exists():
             with file.open("rb") as start:
                 if start.read(12)[8:] != b"DUCK":
                     raise OutputError(f"{shown} is not a DuckDB database, so it is left alone. Choose another name.")
         try:
             connection = duckdb.connect(os.path.abspath(file))
         except duckdb.Error:
+            if not existed:
+                raise
             gc.collect()  # A finished scan may still hold the file open for reading.
             connection = duckdb.connect(os.path.abspath(file))
         with connection:
