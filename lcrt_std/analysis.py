@@ -6,6 +6,7 @@ from lcrt_std import assemble
 from lcrt_std._version import __version__
 from lcrt_std.inference.comparators import comparators
 from lcrt_std.inference.jackknife import leave_one_out
+from lcrt_std.inference.soundness import check_sound
 from lcrt_std.models.choose import choose_model
 from lcrt_std.progress import progress
 from lcrt_std.result import Result
@@ -22,6 +23,7 @@ def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
         for summary, standardizer in trial.data_sets():
             model = choose_model(summary, trial.formula, spec, custom, notes)
             replicates = leave_one_out(model, standardizer, spec.scale, spec.refits)
+            check_sound(model, replicates, standardizer, spec, notes)
             others = comparators(model, replicates.parameters, standardizer, spec, notes) if spec.comparators else {}
             estimates.append(assemble.estimates_of(summary.cells, standardizer, replicates.means, others, spec))
             fits.append(assemble.fitted_model(model, replicates, notes))
@@ -35,4 +37,5 @@ def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
         notes=notes.remarks,
         engine=trial.table.backend.name,
         version=__version__,
+        _imputation_model=trial.imputation_model,
     )

@@ -48,6 +48,9 @@ def fit(
 
     Keyword Args:
         weights: A column of individual weights, which adds the estimand "w-ATE".
+        outcome_is: With `trials`, "mean" says that the outcome is the row's mean or proportion, not its "total".
+        aggregates_only: True guarantees that only sums and counts leave the engine, and refuses a model that
+            would need rows.
         treated, event: The value that means treated, or an event, in a column not coded 0/1.
         period_order: The periods, earliest first, if their names do not tell.
         fit_implementation: True keeps implementation cells in the working model's fit.

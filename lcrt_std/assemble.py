@@ -99,7 +99,12 @@ def fitted_model(model: Model, replicates: Replicates, notes: Notes) -> FittedMo
     aliased = np.setdiff1d(np.arange(len(summary.names)), kept)
     if covariates := [summary.names[at] for at in aliased if summary.uses_covariates[at]]:
         notes.warn(f"Dropped from the working model, as earlier columns determine them: {listing(covariates)}.")
-    if model.basis.pins:
+    if summary.cluster_effects is not None:
+        notes.remark(
+            f"The fixed cluster effects, {listing(summary.cluster_effects.variables)}, were fitted and then averaged "
+            "out of the predictions, so that no cluster is predicted from its own outcomes."
+        )
+    elif model.basis.pins:
         clusters = summary.cells.clusters.gather(list(model.basis.pins)).to_list()
         notes.remark(f"Without cluster(s) {listing(clusters)} some columns are aliased; those replicates drop them.")
     components = model.components(replicates.parameters[-1])
@@ -151,7 +156,7 @@ def _convergence(runs: list[Replicates], cells: Cells, instead: str, notes: Note
     shortcuts = list(dict.fromkeys(name for run in runs for name in run.shortcuts))
     return Convergence(
         fits=sum(len(run.exact) for run in runs),
-        exact=sum(int(run.exact[:-1].sum()) + 1 for run in runs),
+        exact=sum(int(run.exact.sum()) for run in runs),
         most_iterations=max(int(run.iterations.max()) for run in runs),
         failed=affected(
             [~run.converged for run in runs],
@@ -190,7 +195,7 @@ def design_of(summary: Summary, kept: Array, attendance: Attendance | None, spec
             f"weight here, and v_cate={other!r} would give each {other} equal weight."
         )
     return Design(
-        name=classify(cells, notes),
+        name=classify(cells, spec, notes),
         clusters=cells.clusters.to_list(),
         periods=cells.periods.to_list(),
         kept_periods=cells.periods.filter(kept).to_list(),

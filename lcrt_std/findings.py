@@ -31,7 +31,8 @@ class Convergence:
     """Over the full fit and every replicate, in every imputation.
 
     `failed`, `separated` and `constrained` name the left-out clusters concerned, None being the full fit.
-    `error` estimates, in standard errors, what the `method` of refitting may have cost.
+    `error` bounds, in standard errors, what the `method` of refitting may have cost. A fit that did not converge
+    is not counted as `exact`, and makes `error` infinite.
     """
 
     fits: int
@@ -95,6 +96,19 @@ class Estimates:
     period_means: Array
 
 
+@dataclass(frozen=True)
+class ImputationModel:
+    """How `impute` filled in the data. `variables` gives the kind of each column in its model, the outcome first.
+
+    `shift` was applied to the imputed outcomes under treatment, then under control.
+    """
+
+    imputer: str
+    formula: str
+    variables: dict[str, str]
+    shift: list[float]
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Findings:
     spec: Spec
@@ -105,6 +119,8 @@ class Findings:
     notes: list[str] = field(default_factory=list)
     engine: str = ""
     version: str = ""
+    # None without imputation, and for imputations that were made elsewhere.
+    _imputation_model: ImputationModel | None = None
 
     @property
     def imputations(self) -> int:

@@ -17,6 +17,7 @@ from lcrt_std.inference import allocations
 from lcrt_std.inference.contrasts import jackknife_variance
 from lcrt_std.inference.design import check_identified
 from lcrt_std.inference.jackknife import leave_one_out
+from lcrt_std.inference.soundness import check_sound
 from lcrt_std.inference.standardize import Standardizer
 from lcrt_std.models.choose import choose_model
 from lcrt_std.progress import progress
@@ -70,6 +71,7 @@ def randomization_test(
         check_identified(allocated.cells, standardizer.eligible, spec, Notes())
         working = choose_model(allocated, trial.formula, spec, model, notes)
         replicates = leave_one_out(working, standardizer, spec.scale, spec.refits)
+        check_sound(working, replicates, standardizer, spec, notes)
         effects = assemble.estimates_of(allocated.cells, standardizer, replicates.means, {}, spec).effects[0]
         with np.errstate(divide="ignore", invalid="ignore"):
             return (

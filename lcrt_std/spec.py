@@ -14,6 +14,7 @@ CHOICES = {
     "scale": ("difference", "log_ratio", "log_odds_ratio"),
     "corstr": ("independence", "exchangeable", "nested", "decay", "block", "proportional_decay"),
     "level": ("individual", "cell"),
+    "outcome_is": ("total", "mean"),
     "v_cate": ("cell", "period"),
     "marginal": ("closed_form", "gauss_hermite"),
     "refits": ("auto", "exact", "expansion"),
@@ -57,13 +58,15 @@ class Spec:
     comparators: bool = False
     refits: str = "auto"
     confidence: float = 0.95
+    outcome_is: str = "total"
+    aggregates_only: bool = False
 
     def __post_init__(self) -> None:
         for option, choices in CHOICES.items():
             require_choice(option, getattr(self, option), choices)
         if not isinstance(self.formula, str):
             raise OptionError(f"The formula must be text such as 'y ~ trt', not {self.formula!r}.")
-        for option in ("fit_implementation", "reml", "comparators"):
+        for option in ("fit_implementation", "reml", "comparators", "aggregates_only"):
             if not isinstance(getattr(self, option), bool):
                 raise OptionError(f"{option}={getattr(self, option)!r} must be True or False.")
         if self.implementation is not None and not isinstance(self.implementation, str):
@@ -76,6 +79,8 @@ class Spec:
             object.__setattr__(self, "period_order", tuple(self.period_order))
         if self.subject and self.trials:
             raise OptionError("subject= needs one row per person and period, so it cannot go with trials=.")
+        if self.outcome_is == "mean" and not self.trials:
+            raise OptionError("outcome_is='mean' needs trials=, the column of how many people each mean is of.")
         if self.event is not None and self.family != "binomial":
             raise OptionError("event= codes a binary outcome; add family='binomial'.")
         self._check_roles()

@@ -10,11 +10,13 @@ from lcrt_std.engine.cohort import Attendance, scan_attendance
 from lcrt_std.engine.rows import column_needs, prepare_rows
 from lcrt_std.engine.summarize import imputation_numbers, one_imputation, summarize
 from lcrt_std.errors import Notes
-from lcrt_std.findings import Design
+from lcrt_std.findings import Design, ImputationModel
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.imputation.stack import as_stack
 from lcrt_std.inference.design import check_identified
+from lcrt_std.inference.protection import check_protected
 from lcrt_std.inference.standardize import Standardizer
+from lcrt_std.inference.totals import warn_of_wrong_totals
 from lcrt_std.models.support import check_supported
 from lcrt_std.sources.table import open_table
 from lcrt_std.spec import Spec
@@ -27,6 +29,10 @@ class Trial:
         check_supported(self.formula, spec, is_custom)
         stack = as_stack(data, spec, column_needs(self.formula, spec), self.notes)
         self.spec, self.original = stack.spec, stack.original
+        self.imputation_model = None
+        if record := stack.record:
+            kinds = {name: kind for name, (kind, _) in record.variables.items()}
+            self.imputation_model = ImputationModel(record.imputer, record.formula, kinds, list(record.delta))
         self.table = open_table(stack.data, column_needs(self.formula, self.spec), self.notes)
         column = self.spec.imputation
         self.copies = imputation_numbers(self.table, column, stack.shared) if column else [None]
@@ -38,6 +44,8 @@ class Trial:
             if standardizer is None:
                 standardizer = Standardizer(summary, self.spec.v_cate)
                 check_identified(summary.cells, standardizer.eligible, self.spec, self.notes)
+                check_protected(summary, self.formula, self.spec, self.notes)
+                warn_of_wrong_totals(summary.cells, self.formula.response, self.spec, self.notes)
                 self.first = summary, standardizer.eligible[-1], self._attendance(summary.cells)
             else:
                 standardizer = standardizer.for_imputation(summary)

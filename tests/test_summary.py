@@ -105,7 +105,10 @@ def test_failures_and_shortcuts_show():
     record = replace(result.working_model.convergence, failed=["3"], exact=4, method="one step", error=2e-5)
     text = flat(replace(result, working_model=replace(result.working_model, convergence=record)))
     assert "4 of 10 fits exact, NOT all converged; the others by one step" in text
-    assert "2.0e-05 standard errors" in text
+    assert "an unknown error" in text
+    assert "2.0e-05" not in text
+    converged = replace(result.working_model, convergence=replace(record, failed=[]))
+    assert "2.0e-05 standard errors" in flat(replace(result, working_model=converged))
 
 
 def test_a_label_cannot_steer_the_terminal_or_forge_a_line():

@@ -47,6 +47,7 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     group = options.add_columns(parser)
     add = group.add_argument
     add("--trials", metavar="COLUMN", help="how many people a row stands for; the outcome is their sum")
+    add("--outcome-is", choices=CHOICES["outcome_is"], help="of the people in --trials (default: total)")
     add("--imputation", metavar="COLUMN", help="numbers stacked imputed data sets; 0 is the original")
     options.add_weighting(group)
     options.add_reading(parser)
@@ -65,6 +66,7 @@ def add_analysis(parser: argparse.ArgumentParser) -> None:
     add("--reml", action=argparse.BooleanOptionalAction, help="fit a linear mixed model by REML (the default) or ML")
     add("--fit-implementation", action="store_true", help="keep implementation cells in the working model's fit")
     add("--comparators", action="store_true", help="add the estimators coef, ancova1 and ancova3")
+    add("--aggregates-only", action="store_true", help="let only sums and counts leave the engine, or refuse")
     add("--confidence", type=float, metavar="LEVEL", help=f"of the intervals (default: {Spec.confidence})")
 
 

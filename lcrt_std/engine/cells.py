@@ -9,8 +9,10 @@ import polars as pl
 
 from lcrt_std.arrays import Array
 from lcrt_std.engine.aggregate import source_changed
+from lcrt_std.engine.covariates import Covariate
 from lcrt_std.engine.weights import estimand_weight
 from lcrt_std.formula.syntax import Node
+from lcrt_std.formula.terms import Term
 from lcrt_std.sources.backends import Backend, Frame
 from lcrt_std.spec import ESTIMANDS
 
@@ -40,6 +42,11 @@ class Cells:
     @property
     def counted(self) -> Array:
         return self.present & ~self.implementation
+
+    @property
+    def both_arms(self) -> Array:
+        """(period,): whether it is kept."""
+        return np.logical_and((self.counted & self.treated).any(axis=0), (self.counted & ~self.treated).any(axis=0))
 
     def keys(self) -> pl.DataFrame:
         """Cluster and period of every cell, in the order of the flattened grid."""
@@ -111,6 +118,16 @@ class RowView:
 
 
 @dataclass(frozen=True)
+class ClusterEffects:
+    """The part of a model that a factor with one level for each cluster makes."""
+
+    variables: tuple[Node, ...]
+    columns: Array  # (column,): whether it has such a factor
+    owner: Array  # (slot,): the cluster whose indicator it has, or -1
+    loading: Array  # (arm, cell, slot), with those indicators set to 1 in every cell
+
+
+@dataclass(frozen=True)
 class Summary:
     """Sufficient statistics of a linear model, by flattened cell.
 
@@ -121,6 +138,7 @@ class Summary:
 
     cells: Cells
     names: list[str]
+    terms: list[Term]
     uses_treatment: Array
     uses_covariates: Array
     loading: Array
@@ -132,6 +150,8 @@ class Summary:
     weight: Array | None
     weighted_means: Array | None
     slopes: dict[Node, Array | None]
+    covariates: list[Covariate]
+    cluster_effects: ClusterEffects | None
     view: RowView
     coding: dict[str, str]
 

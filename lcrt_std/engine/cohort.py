@@ -127,9 +127,7 @@ def _comment(found: Attendance, rows: Rows, cells: Cells, notes: Notes, imputed:
         notes.warn("Dropout cannot be told from missed visits without the order of periods; give period_order=.")
     if found.complete < found.people and not imputed and not cells.dropped.any():
         notes.remark("Missed visits are left out. If they are not missing completely at random, use lcrt_std.impute.")
-    counted = cells.counted[
-        :, (cells.counted & cells.treated).any(axis=0) & (cells.counted & ~cells.treated).any(axis=0)
-    ]
+    counted = cells.counted[:, cells.both_arms]
     steady = np.all(cells.people == cells.people.max(axis=1, keepdims=True), where=cells.counted)
     if counted.all() and steady:
         notes.remark(

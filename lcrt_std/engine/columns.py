@@ -54,6 +54,7 @@ class Layout:
     """`mix` maps slots to the model's columns and, last, the offset."""
 
     names: list[str]
+    terms: list[Term]
     slots: list[tuple[Product, Product]]
     mix: Array
     uses_treatment: Array
@@ -128,8 +129,19 @@ class Columns:
             )
         return features
 
-    def layout(self) -> Layout:
+    def sources(self, measures: Sequence[int]) -> tuple[Node, ...]:
+        """The formula's variables that these measures come from."""
+        nodes = {self.measures[at].node for at in measures}
+        return tuple(node for node, one in self.variables.items() if any(nodes & set(part) for part in one.parts))
+
+    def layout(self, cluster_factors: Sequence[Node]) -> Layout:
         columns = self._columns()
+        if cluster_factors:
+            # Cluster and period effects go first, so that it is a covariate they determine that is dropped.
+            def is_design(node: Node) -> bool:
+                return node in cluster_factors or column_names(node) == [self.rows.spec.period]
+
+            columns.sort(key=lambda column: not all(map(is_design, column[2])))
         sums = [column for _, column, _ in columns] + [self._offset()]
         products = list(dict.fromkeys([(), *(product for column in sums for product in column)]))
         mix = np.array([[column.get(product, 0.0) for column in sums] for product in products])
@@ -138,6 +150,7 @@ class Columns:
         design = {self.treatment.name, self.rows.spec.period}
         return Layout(
             [name for name, _, _ in columns],
+            [term for _, _, term in columns],
             [self._split(product) for product in products],
             mix,
             np.array([self.treatment.name in names for names in used], bool),

@@ -13,6 +13,7 @@ from lcrt_std.engine.rows import Rows, guard_keys
 from lcrt_std.errors import DataError, FormulaError, label, listing
 from lcrt_std.formula.compiler import constant
 from lcrt_std.formula.functions import CELL_FUNCTIONS
+from lcrt_std.formula.leaks import outcome_columns
 from lcrt_std.formula.syntax import Call, Node, column_names, is_call, walk
 from lcrt_std.sources.periods import require_order
 
@@ -54,13 +55,20 @@ def _cell_values(rows: Rows, calls: list[Call], response: Node) -> pl.DataFrame:
         name = f"d{len(rows.compiler.bound)}_{len(cells.columns)}"
         cells = cells.with_columns(pl.Series(name, total / sums[:, 0] if call.args else total))
         if call.function == "baseline_mean":
-            cells = _from_first_period(rows, call, cells, name)
+            cells = _from_first_period(rows, call, cells, name, groups["state"].filter(used))
     return cells
 
 
-def _from_first_period(rows: Rows, call: Call, cells: pl.DataFrame, name: str) -> pl.DataFrame:
+def _from_first_period(rows: Rows, call: Call, cells: pl.DataFrame, name: str, states: pl.Series) -> pl.DataFrame:
     periods, known = rows.order(cells["period"].unique().to_list())
     require_order(known, periods, rows.spec.period, str(call))
+    at_first = states.filter(cells.select(pl.col("period") == pl.lit(periods[0])).to_series())
+    if at_first.n_unique() > 1 and outcome_columns(rows.formula, rows.spec) & set(column_names(call)):
+        raise FormulaError(
+            f"{call} is the outcome's mean in the first period, {label(periods[0])}, but that period holds both "
+            f"arms, so adjusting for it would remove the effect. If that period is a baseline, make "
+            f"{rows.spec.treatment!r} 0 there. Otherwise drop {call}, or use a column measured before randomization."
+        )
     first = pl.col(name).filter(pl.col("period") == pl.lit(periods[0])).first()
     cells = cells.with_columns(first.over("cluster"))
     if lacking := cells.filter(pl.col(name).is_null())["cluster"].unique().sort().to_list():

@@ -10,7 +10,7 @@ from lcrt_std.arrays import Array
 from lcrt_std.engine.aggregate import CELL, grouped_sums, source_changed
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.errors import DataError, DesignError, label, plural
-from lcrt_std.formula.syntax import Name, Node, column_names
+from lcrt_std.formula.syntax import Call, Name, Node, column_names, walk
 from lcrt_std.sources.backends import Frame
 
 
@@ -94,13 +94,33 @@ def refuse_non_finite(rows: Rows, nodes: Sequence[Node]) -> NoReturn:
             where, found = offender
             if isinstance(node, Name):
                 raise DataError(f"Column {node.name!r} is {found['bad']} in {where}. Correct it, or set it to missing.")
-            inputs = ", ".join(f"{name} = {label(found[f'v{k}'])}" for k, name in enumerate(names))
-            raise DataError(
-                f"{node} is {found['bad']} where {inputs}, in {where}. "
-                "Change the transformation (log(x + 1) allows zeros), or correct the value."
-            )
+            inputs = {name: found[f"v{k}"] for k, name in enumerate(names)}
+            given = ", ".join(f"{name} = {label(value)}" for name, value in inputs.items())
+            raise DataError(f"{node} is {found['bad']} where {given}, in {where}. {_remedy(rows, node, inputs)}")
     raise DataError(
         f"One of {', '.join(dict.fromkeys(map(str, nodes)))} is infinite, or too large to square. Rescale it."
+    )
+
+
+def _remedy(rows: Rows, node: Node, inputs: dict[str, object]) -> str:
+    """For a value of the formula that is undefined at these `inputs`."""
+    zeros = [name for name, value in inputs.items() if value == 0]
+    calls = [part for part in walk(node) if isinstance(part, Call)]
+    divisors = [name for call in calls if call.function == "/" for name in column_names(call.args[1])]
+    logged = [name for call in calls if call.function in ("log", "log2", "log10") for name in column_names(call)]
+    if zeros and node in rows.formula.offsets:
+        return (
+            "An offset needs some time at risk. Leave out the rows that have none (--where "
+            f"'{zeros[0]} > 0'); if one of them has events, its time is wrong."
+        )
+    if name := next((name for name in zeros if name in divisors), None):
+        return f"That divides by zero. Correct the value, or leave those rows out (--where '{name} <> 0')."
+    if name := next((name for name in zeros if name in logged), None):
+        return f"Change the transformation (log({name} + 1) allows zeros), or correct the value."
+    return (
+        "Correct the value, or set it to missing."
+        if node in rows.formula.offsets
+        else "Change the transformation, or correct the value."
     )
 
 

@@ -58,10 +58,7 @@ def _logistic_derivative(mean: Any, order: int) -> Any:
     variance = mean * (1.0 - mean)
     if order == 1:
         return variance
-    if order == 3:
-        return variance * (1.0 - variance * 6.0)
-    skew = variance * (1.0 - mean * 2.0)
-    return skew if order == 2 else skew * (1.0 - variance * 12.0)
+    return variance * (1.0 - mean * 2.0) if order == 2 else variance * (1.0 - variance * 6.0)
 
 
 def _root_factor(mean: Any, order: int) -> Any:

@@ -90,7 +90,11 @@ def scan_kernels(
             links[f"half{at}"] = (eta * 0.5).exp()
         for term in terms:
             column = f"k{len(kernels)}"
-            kernels[column] = kernel(family, term, nw.col(f"mean{at}"), nw.col(f"half{at}"), _totals(summary))
+            mean = nw.col(f"mean{at}")
+            if term.order < 0:
+                kernels[column] = nw.col("size") * (eta - mean.log() if family == "binomial" else mean)
+            else:
+                kernels[column] = kernel(family, term, mean, nw.col(f"half{at}"), _totals(summary))
             wanted[column] = (name, term)
     frame = frame.with_columns(**links).select(*CELL, "size", "y", *view.features, **kernels)
 

@@ -9,8 +9,9 @@ import polars as pl
 from lcrt_std import limits
 from lcrt_std.arrays import Array, ratio
 from lcrt_std.engine.aggregate import CELL, symmetric
-from lcrt_std.engine.cells import Cells, RowView, Summary, positions
+from lcrt_std.engine.cells import Cells, ClusterEffects, RowView, Summary, positions
 from lcrt_std.engine.columns import ARM, VALUE, Columns, Product
+from lcrt_std.engine.covariates import Covariate, covariates_of
 from lcrt_std.engine.diagnose import refuse_mixed_cell
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.engine.scan import Scan, far_centre, key_of, sorted_levels, too_many_moments
@@ -42,7 +43,8 @@ class Reduction:
         self.copy = groups["copy"].to_numpy() if rows.spec.imputation else np.full(len(groups), SHARED)
         self.is_shared = self.copy == SHARED
         self.values = self._cell_level_values()
-        self.layout = columns.layout()
+        self.cluster_of_level = self._factors_of_clusters()
+        self.layout = columns.layout(columns.sources(list(self.cluster_of_level)))
         self._check_room()
         self.loaded: tuple[list[Array], Array] | None = None
 
@@ -66,6 +68,41 @@ class Reduction:
                 measure.centre = far_centre(numbers.min(), numbers.max())
                 values[k][used] = numbers - measure.centre
         return values
+
+    def _factors_of_clusters(self) -> dict[int, Array]:
+        """For each factor with one level for each cluster, whatever its column is called: each level's cluster."""
+        used, count, found = self.state < State.INCOMPLETE, len(self.clusters), {}
+        cluster = self.cell[used] // len(self.periods)
+        for k, values in self.values.items():
+            if len(self.columns.measures[k].levels) == count:
+                level, owner = values[used].astype(int), np.zeros(count, int)
+                owner[level] = cluster
+                if np.array_equal(owner[level], cluster):
+                    found[k] = owner
+        return found
+
+    def _cluster_effects(self, values: dict[int, Array]) -> ClusterEffects | None:
+        owners, layout = self.cluster_of_level, self.layout
+        variables = self.columns.sources(list(owners))
+        columns = np.array([not set(term).isdisjoint(variables) for term in layout.terms], bool)
+        if not columns.any():
+            return None
+        owner, loading = np.full(len(layout.slots) + 1, -1), self._loading(values).copy()
+        for slot, (product, _) in enumerate(layout.slots):
+            for measure, level in (atom for atom in product if atom[0] in owners):
+                owner[slot] = owners[measure][level]
+                loading[:, :, slot] = self._product(tuple(a for a in product if a[0] not in owners), values)
+        return ClusterEffects(variables, columns, owner, loading)
+
+    def _covariates(self, values: dict[int, Array], means: Array, variances: Array) -> list[Covariate]:
+        """All that the formula measures but the period and the clusters' own effects."""
+        measures = self.columns.measures
+        by_cell = {
+            k: by_cell
+            for k, by_cell in values.items()
+            if k not in self.cluster_of_level and key_of(self.rows, measures[k]) != "period"
+        }
+        return covariates_of(self.columns, by_cell, self.scan.features, means, variances)
 
     def _check_room(self) -> None:
         if self.size * (len(self.scan.features) + 1) ** 2 > limits.ARRAY_ENTRIES:
@@ -104,6 +141,7 @@ class Reduction:
         return Summary(
             cells=self._cells(mine, people[:, 0], means[:, -1]),
             names=layout.names,
+            terms=layout.terms,
             uses_treatment=layout.uses_treatment,
             uses_covariates=layout.uses_covariates,
             loading=self._loading(values),
@@ -114,6 +152,8 @@ class Reduction:
             weight=totals[:, end] if spec.weights else None,
             weighted_means=ratio(totals[:, end:], totals[:, end : end + 1]) if spec.weights else None,
             slopes={node: self._slope(node, values) for node in slopes},
+            covariates=self._covariates(values, means[:, 1:-1], ratio(scatter.diagonal(0, 1, 2)[:, :-1], people)),
+            cluster_effects=self._cluster_effects(values),
             view=RowView(self.rows.table.backend, self.rows.frame, is_used, self.view_columns, scan.patterns_per_cell),
             coding=self.rows.coding,
         )

@@ -14,7 +14,8 @@ from lcrt_std.engine.weights import implementation_flag
 from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
 from lcrt_std.formula.compiler import Compiler, constant
 from lcrt_std.formula.functions import COMPARISONS, FACTORS
-from lcrt_std.formula.syntax import Call, Name, Node, Text, column_names, is_call
+from lcrt_std.formula.leaks import check_outcome
+from lcrt_std.formula.syntax import Call, Name, Node, Text, is_call
 from lcrt_std.formula.terms import Formula
 from lcrt_std.sources.backends import Frame
 from lcrt_std.sources.coding import binary_coding
@@ -52,6 +53,7 @@ class Rows:
 
     table: Table
     spec: Spec
+    formula: Formula
     frame: Frame
     compiler: Compiler
     required: list[str]
@@ -106,8 +108,7 @@ def column_needs(formula: Formula, spec: Spec) -> dict[str, Need]:
 
 
 def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes) -> Rows:
-    if spec.treatment in column_names(formula.response):
-        raise FormulaError(f"The treatment {spec.treatment!r} cannot be the outcome; put it on the right.")
+    check_outcome(formula, spec, notes)
     compiler = Compiler({Name(name): (table.column(name), table.kinds[name]) for name in table.aliases})
     arm = binary_coding(table, spec.treatment, spec.treated, "treated")
     coding = {spec.treatment: arm.describe()}
@@ -126,6 +127,9 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes) -> Ro
     for role, name in (("size", spec.trials), ("omega", spec.weights)):
         if name:
             roles[role] = compiler.number(Name(name))
+    if spec.outcome_is == "mean":
+        # A row of nobody has no mean, whatever stands there.
+        roles["y"] = nw.when(roles["size"] == 0).then(constant(0)).otherwise(roles["y"] * roles["size"])
     for role, name in (("subject", spec.subject), ("copy", spec.imputation)):
         if name:
             roles[role] = table.column(name)
@@ -139,7 +143,7 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes) -> Ro
     required = list(dict.fromkeys([*formula.columns, spec.treatment, *optional]))
     checks = _checks(str(formula.response), spec)
     frame = frame.with_columns(state=_state(table, spec, required, checks))
-    return Rows(table, spec, frame, compiler, required, checks, coding)
+    return Rows(table, spec, formula, frame, compiler, required, checks, coding)
 
 
 def _state(table: Table, spec: Spec, required: list[str], checks: list[Check]) -> nw.Expr:
@@ -172,13 +176,20 @@ def _checks(outcome: str, spec: Spec) -> list[Check]:
     if spec.trials:
         remedy = "The number of people in a row must be a whole number, and 0 only with an outcome of 0."
         checks.append(Check(spec.trials, size, (size <= 0) | (size != size.floor()) | ~size.is_finite(), remedy))
-    if spec.family == "binomial" and spec.trials:
-        remedy = f"With trials= the outcome counts events: a whole number from 0 to {spec.trials!r}."
+    if spec.family == "binomial" and spec.outcome_is == "mean":
+        remedy = "With outcome_is='mean' a binomial outcome is a proportion from 0 to 1. Divide a percentage by 100."
+        checks.append(Check(outcome, y / size, (y < 0) | (y > size), remedy))
+    elif spec.family == "binomial" and spec.trials:
+        remedy = (
+            f"With trials= the outcome counts events: a whole number from 0 to {spec.trials!r}. If it is a "
+            "proportion, say outcome_is='mean' (--outcome-is mean)."
+        )
         checks.append(Check(outcome, y, (y < 0) | (y > size) | (y != y.floor()), remedy))
     elif spec.family == "binomial":
         remedy = (
             "A binomial outcome must be 0 or 1. For another pair name the event with event= (--event); "
-            "for counts of events give the number of people as trials= (--trials)."
+            "for counts of events give the number of people as trials= (--trials), and for proportions add "
+            "outcome_is='mean'."
         )
         checks.append(Check(outcome, y, not_binary(y), remedy))
     elif spec.family == "poisson":

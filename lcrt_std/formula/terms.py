@@ -50,6 +50,12 @@ def parse_formula(text: str) -> Formula:
     tree = parse(text)
     if not isinstance(tree, Call) or tree.function != "~":
         raise FormulaError(f"The formula {text!r} needs an outcome and a ~, as in 'y ~ factor(period) + trt'.")
+    return formula_of(tree)
+
+
+def formula_of(tree: Node) -> Formula:
+    """`tree` has the operator ~ at its root."""
+    assert isinstance(tree, Call)
     response, right = unwrap(tree.args[0]), tree.args[1]
     check_variable(response, whole_term=False)
     if not column_names(response):

@@ -17,6 +17,7 @@ from lcrt_std.formula.functions import FACTORS
 from lcrt_std.formula.syntax import Call, Name, column_names
 from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.imputation import forest, multilevel
+from lcrt_std.imputation.checks import check_covariates
 from lcrt_std.imputation.diagnostics import Trace, convergence, warn_if_unsettled
 from lcrt_std.imputation.gather import gather
 from lcrt_std.imputation.imputed import Filled, ImputedData, Record, replacing
@@ -79,6 +80,7 @@ def impute(
     modelled = _modelled(parsed, spec, auxiliary)
     table = gather(data, parsed, spec, auxiliary, None if keep is None else _names("keep", keep), notes)
     rows = with_roles(table, parsed, spec, notes)
+    check_covariates(rows, notes)
     count = len(table)
     table, visits = lay_out(table, rows, modelled[0], modelled, closed, notes)
     variables = _variables(table, visits, rows, parsed, modelled, imputer, notes)
@@ -123,6 +125,11 @@ def _check_options(data: Any, spec: Spec, m: int, seed: int | None, imputer: str
         raise OptionError(f"closed={closed!r} must be True or False.")
     if closed and not spec.subject:
         raise OptionError("closed=True describes a cohort; name the person's id with subject=.")
+    if spec.aggregates_only:
+        raise OptionError(
+            "Imputation brings every row into memory, which aggregates_only=True forbids. Impute inside the engine "
+            "and pass the stacked table with imputation=."
+        )
     if spec.trials:
         raise OptionError("Imputation needs one row for each person, so it cannot go with trials=. Expand the rows.")
     path = data.path if isinstance(data, Source) else data

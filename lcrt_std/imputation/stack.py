@@ -14,7 +14,7 @@ from lcrt_std.engine.reduction import SHARED
 from lcrt_std.errors import DataError, Notes, OptionError, listing
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
-from lcrt_std.imputation.imputed import ImputedData
+from lcrt_std.imputation.imputed import ImputedData, Record
 from lcrt_std.imputation.storage import holds_imputations, load_imputed
 from lcrt_std.sources.backends import Polars
 from lcrt_std.sources.files import Source
@@ -37,6 +37,7 @@ class Stack:
     spec: Spec
     shared: bool = False
     original: Any = None
+    record: Record | None = None
 
 
 def as_stack(data: Any, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> Stack:
@@ -61,7 +62,8 @@ def as_stack(data: Any, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> 
         available = data.original.columns
         names = {name: available[position_of(name, available, notes)] for name in needs}
         _carry_notes(data, spec, names, notes)
-        return Stack(_stack_filled(data, list(dict.fromkeys(names.values())), number), numbered, True, data.original)
+        stacked = _stack_filled(data, list(dict.fromkeys(names.values())), number)
+        return Stack(stacked, numbered, True, data.original, data._record)
     if not is_kernel:
         return Stack(_stack_tables(data, needs, number, notes), numbered)
     if not data.iteration_count():

@@ -15,6 +15,17 @@ CONTROL, IMPLEMENTING_CONTROL, IMPLEMENTING, TREATED, UNKNOWN = range(5)
 
 def sequences_of(cells: Cells, named: Array | None) -> Array:
     """(cluster, period) states, with absent cells filled in. `named` numbers each cluster's sequence."""
+    states = filled_states(cells, named)
+    for cluster in np.flatnonzero(states.max(axis=1) == UNKNOWN)[:1]:
+        raise DesignError(
+            f"The sequence of cluster {listing([cells.clusters[int(cluster)]])} cannot be told, since it has "
+            "absent cells. Name the column of randomized sequences with sequence=."
+        )
+    return states
+
+
+def filled_states(cells: Cells, named: Array | None) -> Array:
+    """The same, leaving UNKNOWN the cells that neither the order of time nor another cluster's sequence tells."""
     states = np.select(
         [~cells.present, cells.implementation & cells.treated, cells.implementation, cells.treated],
         [UNKNOWN, IMPLEMENTING, IMPLEMENTING_CONTROL, TREATED],
@@ -37,12 +48,8 @@ def sequences_of(cells: Cells, named: Array | None) -> Array:
     whole = np.unique(states[states.max(axis=1) < UNKNOWN], axis=0)
     for cluster in np.flatnonzero(states.max(axis=1) == UNKNOWN):
         fitting = whole[np.all(whole == states[cluster], axis=1, where=states[cluster] != UNKNOWN)]
-        if len(fitting) != 1:
-            raise DesignError(
-                f"The sequence of cluster {listing([cells.clusters[int(cluster)]])} cannot be told, since it has "
-                "absent cells. Name the column of randomized sequences with sequence=."
-            )
-        states[cluster] = fitting[0]
+        if len(fitting) == 1:
+            states[cluster] = fitting[0]
     return states
 
 

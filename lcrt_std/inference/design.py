@@ -1,5 +1,6 @@
 """What kind of trial the cells show, and whether it identifies an effect."""
 
+import shlex
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from lcrt_std.arrays import Array
 from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import DesignError, Notes, label, listing
+from lcrt_std.sources.backends import quoted
 from lcrt_std.spec import Spec
 
 FEW_CLUSTERS = 5
@@ -40,7 +42,7 @@ def check_identified(cells: Cells, eligible: Array, spec: Spec, notes: Notes) ->
         )
 
 
-def classify(cells: Cells, notes: Notes) -> str:
+def classify(cells: Cells, spec: Spec, notes: Notes) -> str:
     """The design's name. Patterns that often mean a miscoded treatment are noted too."""
     observed = cells.present | cells.implementation
     seen = observed[:, observed.any(axis=0)]
@@ -55,10 +57,7 @@ def classify(cells: Cells, notes: Notes) -> str:
     keeps_arm = not (treated.any(axis=1) & control[:, ~baseline].any(axis=1)).any()
     if not both.any():
         name = "parallel, no baseline"
-        notes.remark(
-            "No cluster changes arm, so the first period counts as treated. If it is a baseline, treatment "
-            "must be 0 there (--derive 'trt=arm = 1 AND period > 1')."
-        )
+        notes.remark(_no_baseline(cells, spec))
     elif not cells.order_known:
         name = "parallel with baseline" if keeps_arm else "clusters change arm, period order unknown"
         notes.remark("The order of the periods is not known; give period_order= to have the design named.")
@@ -78,3 +77,18 @@ def classify(cells: Cells, notes: Notes) -> str:
     else:
         name = "crossover"
     return name if observed.all() else f"incomplete {name}"
+
+
+def _no_baseline(cells: Cells, spec: Spec) -> str:
+    def sql(value: object) -> str:
+        return label(value) if isinstance(value, int | float) else "'" + label(value).replace("'", "''") + "'"
+
+    arm, period = (name if name.isidentifier() else quoted(name) for name in (spec.treatment, str(spec.period)))
+    name = "treated" if spec.treatment == "trt" else "trt"
+    derived = (
+        f"{name}={arm} = {sql(1 if spec.treated is None else spec.treated)} AND {period} <> {sql(cells.periods[0])}"
+    )
+    return (
+        f"No cluster changes arm, so the first period counts as treated. If {label(cells.periods[0])} is a baseline, "
+        f"treatment must be 0 there: --derive {shlex.quote(derived)} --treatment {name}."
+    )

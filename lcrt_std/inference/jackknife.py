@@ -1,5 +1,6 @@
 """Refit the working model without each cluster: exactly, or by a shortcut that is checked against exact refits."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,14 +11,21 @@ from lcrt_std.errors import ModelError
 from lcrt_std.inference.contrasts import contrast, jackknife_variance
 from lcrt_std.inference.standardize import PeriodMeans, Standardizer
 from lcrt_std.models.base import FULL, NOBODY, Model, Solution
+from lcrt_std.models.cluster_effects import averaged_linear_predictions
 from lcrt_std.progress import progress
 
 # Exact refits are the default up to this much of `Model.work` in all: a few seconds.
 AFFORDABLE_WORK = 4e9
-# The error that a shortcut may leave, in standard errors; under the 1e-4 promised, as it is an estimate.
-TOLERANCE = 3e-5
+# The error that each of the two shortcuts may leave, in standard errors. The promise for both together is 1e-4.
+TOLERANCE = 4.5e-5
+# What the refits checked show of the others' errors is multiplied by this, so that it is a bound and not a guess.
+SAFETY = 3
+# Two solutions of the same fit differ by up to this, since each solver stops somewhere.
+SOLVER_ERROR = 1e-5
 # A generous figure for the relative error of the terms that an expansion takes from its stand-in.
 STAND_IN_MISFIT = 0.1
+# A replicate whose neglected terms are this large lies beyond the reach of the expansion.
+FARTHEST_EXPANSION = 0.1
 
 
 @dataclass
@@ -44,7 +52,8 @@ class _Jackknife:
         self.clusters = np.arange(standardizer.clusters)
         full = model.fit()
         self.full = full.parameters[0]
-        self.is_linear = full.predictions is None
+        self.cluster_effects = model.basis.summary.cluster_effects
+        self.is_linear = full.predictions is None and self.cluster_effects is None
         self.tangent = model.tangent(self.full) if self.is_linear else None
         count = standardizer.clusters + 1
         self.out = Replicates(
@@ -59,8 +68,9 @@ class _Jackknife:
     def run(self, refits: str) -> Replicates:
         model, out = self.model, self.out
         budget = {"auto": AFFORDABLE_WORK, "exact": np.inf, "expansion": 0}[refits]
-        if model.work * len(self.clusters) <= budget:
-            self.refit(model.refit, self.clusters)
+        # A replicate that loses its cluster's own effect is never one step from the full fit.
+        if model.work * len(self.clusters) <= budget or self.cluster_effects is not None:
+            self.refit(self.clusters)
         else:
             out.shortcuts.append("one Newton step from the full fit")
             out.parameters[:NOBODY], doubtful = model.one_step(self.full)
@@ -68,20 +78,36 @@ class _Jackknife:
             out.parameters[:NOBODY][doubtful] = self.full
             self.tangent = self.tangent or model.tangent(self.full)
             self.extrapolate(self.clusters)
-            self.refit(model.refit, self.clusters[doubtful])
-            self.verify(model.refit, model.influence(self.full, self.steps()), first=4, least_rate=0.0)
+            self.refit(self.clusters[doubtful])
+            self.verify(self.refit, model.influence(self.full, self.steps()), first=4, least_rate=0.0)
         if model.expanded:
-            out.exact[:] = False
-            if refits == "exact":
-                self.refit(model.rescan, self.clusters)
-            else:
-                out.shortcuts.append("a Taylor expansion of the rows' sums")
-                # A standard error is about this long, and randomization balances out most of a prediction's error.
-                spread = np.sqrt(model.influence(self.full, self.steps()).sum() * len(self.clusters)) + 1e-300
-                self.verify(model.rescan, model.truncation(self.full, self.steps()), 1, STAND_IN_MISFIT / spread)
-        if out.exact[:NOBODY].all():
-            out.shortcuts, out.error = [], 0.0
+            self.correct_expansion(everywhere=refits == "exact")
+        if not np.isfinite(out.means).all():
+            raise ModelError(
+                "The working model gave predictions that are not finite. Use fewer covariates or a simpler "
+                "correlation structure."
+            )
+        if out.exact.all():
+            out.shortcuts, out.error = [], SOLVER_ERROR if out.shortcuts and refits != "exact" else 0.0
+        else:
+            out.error += SOLVER_ERROR
+        out.exact &= out.converged
+        out.error = out.error if out.converged.all() else math.inf
         return out
+
+    def correct_expansion(self, everywhere: bool) -> None:
+        """Rescan the replicates that the expansion could not solve, and then as many as its error calls for."""
+        model, out = self.model, self.out
+        out.exact[:NOBODY] = False
+        with np.errstate(all="ignore"):
+            is_near = model.truncation(self.full, self.steps()) < FARTHEST_EXPANSION
+        lost = ~(is_near & (out.converged & np.isfinite(out.means).all(axis=(1, 2, 3)))[:NOBODY])
+        out.parameters[:NOBODY][lost] = self.full
+        self.rescan(self.clusters[lost | everywhere])
+        out.shortcuts.append("a Taylor expansion of the rows' sums")
+        # A standard error is about this long, and randomization balances out most of a prediction's error.
+        spread = np.sqrt(model.influence(self.full, self.steps()).sum() * len(self.clusters)) + 1e-300
+        self.verify(self.rescan, model.truncation(self.full, self.steps()), 1, STAND_IN_MISFIT / spread)
 
     def store(self, solution: Solution, left_out: Array) -> None:
         out = self.out
@@ -90,8 +116,12 @@ class _Jackknife:
         out.exact[left_out] = True
         for name, flagged in solution.flags.items():
             out.flags.setdefault(name, np.zeros(len(out.exact), bool))[left_out] = flagged
-        if solution.predictions is not None:
-            out.means[left_out] = self.standardizer.from_predictions(solution.predictions, left_out)
+        predictions = solution.predictions
+        if predictions is None and self.cluster_effects is not None:
+            basis = self.model.basis
+            predictions = averaged_linear_predictions(basis, self.cluster_effects, solution.parameters, left_out)
+        if predictions is not None:
+            out.means[left_out] = self.standardizer.from_predictions(predictions, left_out)
 
     def extrapolate(self, left_out: Array) -> None:
         if self.tangent is not None:
@@ -99,19 +129,19 @@ class _Jackknife:
             steps = (self.out.parameters[left_out] - self.full)[:, : gradient.shape[-1]]
             self.out.means[left_out] = self.standardizer.from_tangent(centre, gradient, steps, left_out)
 
-    def refit(self, solver: Callable[[Array, Array], Solution], left_out: Array) -> None:
-        one_by_one = solver == self.model.rescan
+    def refit(self, left_out: Array) -> None:
+        self.solve(self.model.refit, left_out, self.model.entries)
+
+    def rescan(self, left_out: Array) -> None:
+        self.solve(self.model.rescan, left_out, np.inf)
+
+    def solve(self, solver: Callable[[Array, Array], Solution], left_out: Array, entries_each: float) -> None:
         with progress("Leaving out clusters", len(left_out)) as advance:
-            for part in batches(len(left_out), np.inf if one_by_one else self.model.entries):
+            for part in batches(len(left_out), entries_each):
                 self.store(solver(self.out.parameters[left_out[part]], left_out[part]), left_out[part])
                 advance(len(left_out[part]))
         if self.is_linear:
             self.extrapolate(np.append(left_out, NOBODY))
-        if not np.isfinite(self.out.means).all():
-            raise ModelError(
-                "The working model gave predictions that are not finite. Use fewer covariates or a simpler "
-                "correlation structure."
-            )
 
     def effects(self) -> Array:
         arms = PeriodMeans(self.out.means, self.standardizer.unadjusted.shares).overall
@@ -120,9 +150,7 @@ class _Jackknife:
     def steps(self) -> Array:
         return self.out.parameters[:NOBODY] - self.full
 
-    def verify(
-        self, solver: Callable[[Array, Array], Solution], influence: Array, first: int, least_rate: float
-    ) -> None:
+    def verify(self, refit: Callable[[Array], None], influence: Array, first: int, least_rate: float) -> None:
         """Refit the most influential clusters, doubling their number until the rest can be trusted.
 
         A shortcut's error is about proportional to `influence`, so the errors just seen give those still
@@ -134,12 +162,12 @@ class _Jackknife:
         while len(waiting):
             chosen, waiting = waiting[:count], waiting[count:]
             before = self.effects()[chosen]
-            self.refit(solver, chosen)
+            refit(chosen)
             after = self.effects()
             standard_errors = np.sqrt(jackknife_variance(after)) + 1e-300
             errors = (np.abs(after[chosen] - before) / standard_errors).max(axis=1)
             rate = np.linalg.norm(errors) / (np.linalg.norm(influence[chosen]) + 1e-300)
-            left = float(max(rate, least_rate) * np.linalg.norm(influence[waiting]))
+            left = float(np.maximum(SAFETY * rate, least_rate) * np.linalg.norm(influence[waiting]))
             if left < TOLERANCE:
                 break
             count *= 2

@@ -65,6 +65,7 @@ class Model(ABC):
         return np.tile(full, (self.basis.clusters, 1)), np.ones(self.basis.clusters, bool)
 
     def rescan(self, starts: Array, left_out: Array) -> Solution:
+        """The exact refit without one cluster."""
         return self.refit(starts, left_out)
 
     def influence(self, full: Array, steps: Array) -> Array:
@@ -97,6 +98,9 @@ def included(left_out: Array, clusters: int) -> Array:
 def total(by_cluster: Array, left_out: Array) -> Array:
     """Sum (fit or 1, cluster, ...) over each fit's clusters."""
     fits, clusters, *shape = by_cluster.shape
+    if fits == len(left_out) == 1:
+        # Far from its own fit a left-out cluster's terms can be huge, and subtracting them would lose every digit.
+        return by_cluster[0, np.arange(clusters) != left_out[0]].sum(axis=0)[None]
     if fits == 1:
         own = by_cluster[0, left_out]
         own[left_out == NOBODY] = 0

@@ -154,10 +154,17 @@ class Basis:
 
     def predictor(self, coefficients: Array, arm: int | None = None) -> Array:
         """(fit, cell, feature): the linear predictor's coefficients on the features centred in the cell."""
-        slots = coefficients @ self.transform[:, :-1].T + self.offset
-        loading = self.loading if arm is None else self.arm_loading[arm]
-        gamma = np.zeros((len(coefficients), len(self.people), self.features))
-        gamma[:, :, 0] = slots @ (self.observed_slots if arm is None else self.slot_means[arm]).T
+        if arm is None:
+            return self.slot_predictor(self.to_slots(coefficients), self.observed_slots, self.loading)
+        return self.slot_predictor(self.to_slots(coefficients), self.slot_means[arm], self.arm_loading[arm])
+
+    def to_slots(self, coefficients: Array) -> Array:
+        return coefficients @ self.transform[:, :-1].T + self.offset
+
+    def slot_predictor(self, slots: Array, means: Array, loading: Array) -> Array:
+        """From the slots' coefficients, their `means` (cell, slot), and the `loading` of those within cells."""
+        gamma = np.zeros((len(slots), len(self.people), self.features))
+        gamma[:, :, 0] = slots @ means.T
         for feature in range(1, self.features):
             mine = self.feature == feature
             gamma[:, :, feature] = slots[:, self.within[mine]] @ loading[:, mine].T

@@ -93,6 +93,7 @@ def _on_rows(basis: Basis, spec: Spec, build: Callable[[RowSums], Glm], historie
         return build(Patterns(cell_patterns(summary, basis.people, len(basis.within) > 0), spec.family, cells))
     most = min(max(AFFORDABLE_PATTERNS // basis.clusters, FEW_PATTERNS_PER_CELL * cells), limits.COLLECTED_ROWS)
     most = {"auto": most, "exact": limits.COLLECTED_ROWS, "expansion": 0}["exact" if histories else spec.refits]
-    if (histories or pattern_bound(summary) <= most) and (table := collect_patterns(summary, most)) is not None:
+    may_collect = histories or (pattern_bound(summary) <= most and not spec.aggregates_only)
+    if may_collect and (table := collect_patterns(summary, most)) is not None:
         return build(Patterns(table, spec.family, cells))
     return Expanded(build(Patterns(sigma_patterns(summary), spec.family, cells)))

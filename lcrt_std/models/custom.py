@@ -1,5 +1,6 @@
 """A user's own working model, refitted on rows in the driver."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from lcrt_std.errors import LcrtError, LimitError, ModelError, label
 from lcrt_std.models.adapters import Estimator
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution
 from lcrt_std.models.basis import Basis
+from lcrt_std.models.cluster_effects import averaged_slots
 from lcrt_std.models.protocol import ModelRows, RowFit, WorkingModel
 
 
@@ -44,39 +46,73 @@ class Custom(Model):
             )
         self.cell, self.totals = table.cell, table.totals
         features = table.features + summary.means[table.cell, :-1] * (np.arange(table.features.shape[1]) > 0)
-        slots = summary.loading[:, table.cell, :-1] * features[:, summary.feature[:-1]]
-        self.x, self.offset = slots @ summary.mix[:-1, basis.kept], slots @ basis.offset[:-1]
+        row_features = features[:, summary.feature[:-1]]
+        slots = summary.loading[:, table.cell, :-1] * row_features
+        self.mix = summary.mix[:-1, basis.kept]
+        self.x, self.offset = slots @ self.mix, slots @ basis.offset[:-1]
+        self.effects = summary.cluster_effects
+        self.shared_slots = None if self.effects is None else self.effects.loading[:, table.cell, :-1] * row_features
         self.names = [summary.names[at] for at in basis.kept]
-        self.random_variance = 0.0
+        self.weightings = [self.totals.people] if summary.weight is None else [self.totals.people, self.totals.omega]
+        self.random_variance, self.reads_own_cluster = 0.0, False
+        # (weighting, arm, cell): each cluster's predictions by the fit that left it out; NaN if there were none.
+        self.held_out = np.zeros((len(self.weightings), 2, len(basis.people)))
 
-    def _rows(self, chosen: Array, columns: Array, arm: Array) -> ModelRows:
-        cluster, period = np.divmod(self.cell[chosen], self.basis.periods)
-        people = self.totals.people[chosen]
-        x, names = self.x[arm, chosen][:, columns], [self.names[at] for at in columns]
-        return ModelRows(
-            x, names, self.totals.y[chosen] / people, people, self.offset[arm, chosen], cluster, period, arm
+    def _rows(self, chosen: Array, left_out: int, predicted_arm: int | None = None) -> ModelRows:
+        """The `chosen` rows as observed, or as they are predicted under one arm."""
+        basis = self.basis
+        columns = basis.kept_without.get(left_out, np.arange(basis.size))
+        cluster, period = np.divmod(self.cell[chosen], basis.periods)
+        arm = (
+            basis.treated[self.cell[chosen]].astype(int)
+            if predicted_arm is None
+            else np.full(len(chosen), predicted_arm)
         )
+        x, people = self.x[arm, chosen], self.totals.people[chosen]
+        if predicted_arm is not None and self.effects is not None and self.shared_slots is not None:
+            shares = averaged_slots(self.effects, basis.clusters, np.array([left_out]))[0, :-1]
+            x = self.shared_slots[predicted_arm, chosen] * shares @ self.mix
+        names, y = [self.names[at] for at in columns], self.totals.y[chosen] / people
+        return ModelRows(x[:, columns], names, y, people, self.offset[arm, chosen], cluster, period, arm)
+
+    def _predict(self, fitted: RowFit, chosen: Array, left_out: int, blind: bool = False) -> Array:
+        """(weighting, arm, cell), NaN unless each row gets one mean. `blind` hides the outcomes and the clusters."""
+        cell, size, means = self.cell[chosen], len(self.basis.people), []
+        for arm in (0, 1):
+            rows = self._rows(chosen, left_out, arm)
+            if blind:
+                rows = replace(
+                    rows, y=np.roll(rows.y, len(cell) // 2), cluster=(rows.cluster + 1) % self.basis.clusters
+                )
+            mean = np.asarray(fitted.predict(rows), float).ravel()
+            means.append(mean if mean.shape == cell.shape else np.full(len(cell), np.nan))
+        sums = np.array([[np.bincount(cell, w[chosen] * x, size) for x in [*means, 1]] for w in self.weightings])
+        return ratio(sums[:, :2], sums[:, 2:])
 
     def _run(self, left_out: int) -> tuple[RowFit, Array]:
         """The fit, and its predictions (weighting, arm, cell)."""
-        chosen = np.flatnonzero(self.cell // self.basis.periods != left_out)
-        columns = self.basis.kept_without.get(left_out, np.arange(self.basis.size))
-        cell = self.cell[chosen]
+        is_used = self.cell // self.basis.periods != left_out
+        chosen = np.flatnonzero(is_used)
         when = "" if left_out == NOBODY else f" without cluster {label(self.basis.summary.cells.clusters[left_out])}"
         try:
-            fitted = self.model.fit_rows(self._rows(chosen, columns, self.basis.treated[cell].astype(int)))
-            arms = [self._rows(chosen, columns, np.full(len(cell), arm)) for arm in (0, 1)]
-            means = [np.asarray(fitted.predict(rows), float).ravel() for rows in arms]
+            fitted = self.model.fit_rows(self._rows(chosen, left_out))
+            predictions = self._predict(fitted, chosen, left_out)
         except LcrtError:
             raise
         except Exception as error:
             raise ModelError(f"{self.name} failed{when}: {type(error).__name__}: {error}") from error
-        if not all(mean.shape == cell.shape and np.isfinite(mean).all() for mean in means):
+        if not np.isfinite(predictions).all():
             raise ModelError(f"{self.name} did not predict one finite mean for each row{when}. Simplify the model.")
-        size = len(self.basis.people)
-        weightings = [self.totals.people] + [self.totals.omega] * (self.basis.summary.weight is not None)
-        sums = np.array([[np.bincount(cell, w[chosen] * x, size) for x in [*means, 1]] for w in weightings])
-        return fitted, ratio(sums[:, :2], sums[:, 2:])
+        try:
+            if left_out == NOBODY:
+                blind = self._predict(fitted, chosen, left_out, blind=True)
+                self.reads_own_cluster = not np.allclose(blind, predictions, 1e-6, 1e-9 * np.abs(predictions).max())
+            else:
+                self.held_out += self._predict(fitted, np.flatnonzero(~is_used), left_out)
+        except Exception:
+            # These predictions only serve a check, and a model need not accept rows other than those it was fitted to.
+            self.held_out[:] = np.nan
+        return fitted, predictions
 
     def fit(self) -> Solution:
         return self.refit(np.empty(0), FULL)

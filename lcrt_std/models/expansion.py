@@ -3,101 +3,53 @@
 A model is solved on a stand-in for the rows: made-up patterns with each cell's exact means and
 covariances, plus a Taylor series of the difference between the true sums and the stand-in's, measured by
 a scan. At the point of a scan the stand-in's equations are exact, so scanning again at each solution
-converges to the exact fit.
+leads to the exact fit, provided that each step is short enough for the series. Steps are therefore judged
+on the true likelihood, and a fit that makes a bad one starts again by a slower route that cannot.
 """
 
 import math
-from collections.abc import Sequence
-from functools import cache
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from lcrt_std.arrays import Array
 from lcrt_std.engine.kernels import Term
 from lcrt_std.engine.nonlinear import scan_kernels
-from lcrt_std.models.base import FULL, Components, Model, Solution
-from lcrt_std.models.glm import Glm
-from lcrt_std.models.patterns import RowSums
+from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included
+from lcrt_std.models.corrected import Corrected, Listener, ScannedRows
+from lcrt_std.models.glm import VARIANCE, Glm
+from lcrt_std.models.patterns import Patterns, RowSums, mean_patterns
 from lcrt_std.progress import progress
 
-MOST_SCANS = 15
+MOST_SCANS = 8
 # How far a solution may lie from the last scan, as a root mean square change in the linear predictor.
+LONGEST_STEP = 1.0
 READY_TO_EXPAND = 0.05
 EXPANSION_RADIUS = 2e-3
 RESCAN_RADIUS = 1e-4
 
 
-class Corrected:
-    """`base`, plus the Taylor series around `centres` of the `errors` it was found to make there."""
+@dataclass(frozen=True)
+class _Scanned:
+    """`model` stands on rows that were corrected at `centres`, each view's predictor (cell, feature)."""
 
-    def __init__(self, base: RowSums, centres: dict[str, Array], errors: dict[tuple[str, Term], Array]) -> None:
-        self.base, self.centres, self.size = base, centres, base.size
-        # By view, kernel and number of non-constant features: {order: array}.
-        self.moments: dict[tuple[str, str, int], dict[int, Array]] = {}
-        for (view, term), error in errors.items():
-            for degree in range(term.degree + 1):
-                index: Any = (slice(None), *[0] * (term.degree - degree), *[slice(1, None)] * degree)
-                self.moments.setdefault((view, term.kernel, degree), {})[term.order] = error[index]
-
-    def sums(self, view: str, gamma: Array, terms: Sequence[Term]) -> list[Array]:
-        results = self.base.sums(view, gamma, terms)
-        if view not in self.centres:
-            return results
-        change = gamma - self.centres[view]
-        shift, slope = change[:, :, 0], change[:, :, 1:]
-
-        @cache
-        def moment(kernel: str, degree: int, order: int) -> Array | None:
-            """The error in a derivative, carried along the shift of the constant; None if it was not measured."""
-            known = self.moments.get((view, kernel, degree), {})
-            if order > max(known, default=-2):
-                return None
-            result, lifted = 0.0 * known[max(known)], shift.reshape(*shift.shape, *[1] * degree)
-            for power in range(max(known) - order, -1, -1):
-                result = result * (lifted / (power + 1)) + known.get(order + power, 0.0)
-            return result
-
-        def series(kernel: str, degree: int, order: int) -> Array | float:
-            """The error in the sums with `degree` features, carried along the slopes too."""
-            result: Array | float = 0.0
-            for extra in range(3 - degree):
-                if (value := moment(kernel, degree + extra, order + extra)) is not None:
-                    for step in range(1, extra + 1):
-                        value = np.einsum("rc...a,rca->rc...", value, slope) / step
-                    result = result + value
-            return result
-
-        for (kernel, order, degree), result in zip(terms, results):
-            if degree == 0:
-                result += series(kernel, 0, order)
-                continue
-            row = result if degree == 1 else result[:, :, 0]
-            row[:, :, 0] += series(kernel, 0, order)
-            row[:, :, 1:] += series(kernel, 1, order)
-            if degree == 2:
-                result[:, :, 1:, 0] = row[:, :, 1:]
-                result[:, :, 1:, 1:] += series(kernel, 2, order)
-        return results
+    model: Glm
+    centres: dict[str, Array]
+    information: Array  # (cell, feature, feature) there; the stand-in's, unless the scan measured it
 
 
-class _Listener:
-    """Passes calls through, and keeps the last predictor and all the terms asked of each view."""
-
-    def __init__(self, base: RowSums) -> None:
-        self.base, self.size = base, base.size
-        self.centres: dict[str, Array] = {}
-        self.terms: dict[str, set[Term]] = {}
-
-    def sums(self, view: str, gamma: Array, terms: Sequence[Term]) -> list[Array]:
-        self.centres[view] = gamma[0].copy()
-        self.terms.setdefault(view, set()).update(terms)
-        return self.base.sums(view, gamma, terms)
+@contextmanager
+def _trying() -> Iterator[None]:
+    """Far from its centre a series can overflow or turn singular, which only means that this route has failed."""
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        yield
 
 
 def _terms_to_scan(asked: set[Term], expand: bool) -> list[Term]:
-    """What fixes the solution; the cumulant and the curvature only steer the search for it."""
-    terms = {term for term in asked if term.order >= 0 and term.degree < 2}
+    """What fixes the solution, and the cumulant that judges it. With `expand`, the derivatives of the series too."""
+    terms = {term for term in asked if term.degree < 2}
     for kernel, _, degree in [term for term in terms if term.order == 0 and expand]:
         terms |= {Term(kernel, 1, degree + 1), Term(kernel, 2, degree)}
         terms |= {Term(kernel, 3, 0)} if degree else set()
@@ -112,71 +64,123 @@ class Expanded(Model):
     def __init__(self, model: Glm) -> None:
         self.model, self.basis, self.description = model, model.basis, model.description
         self.work, self.entries = 3 * model.work, 3 * model.entries
-        self.when_unconverged, self.scans = model.when_unconverged, 0
-
-    def _listen(self, parameters: Array, predict: bool) -> _Listener:
-        rows = self.model.rows
-        self.model.rows = listener = _Listener(rows)
-        self.model.touch(parameters)
-        if predict:
-            self.model.predict(parameters)
-        self.model.rows = rows
-        return listener
-
-    def _advance(
-        self, solution: Solution, left_out: Array, base: RowSums, expand: bool, predict: bool
-    ) -> tuple[Solution, float]:
-        """Scan at `solution`, correct `base`, and solve again. Also returns how far the solution moved."""
-        heard = self._listen(solution.parameters, predict)
-        requests = {view: (heard.centres[view], _terms_to_scan(terms, expand)) for view, terms in heard.terms.items()}
-        errors = scan_kernels(self.basis.summary, self.model.family, requests)
-        self.scans += 1
-        for view, (gamma, terms) in requests.items():
-            for term, believed in zip(terms, base.sums(view, gamma[None], terms)):
-                errors[view, term] = errors[view, term] - believed[0]
-        self.model.rows = Corrected(base, heard.centres, errors)
-        solution = self.model.solve(solution.parameters, left_out)
-        arrived = self._listen(solution.parameters, predict).centres
-        return solution, max(self._distance(view, arrived[view], heard.centres[view]) for view in arrived)
-
-    def _distance(self, view: str, gamma: Array, centre: Array) -> float:
-        """Weighted by information, so that a cell drifting towards a mean of zero does not count."""
-        variance = self.model.rows.sums("", gamma[None], [Term("mean", 1, 2)])[0][0]
-        change = gamma - centre
-        return math.sqrt(abs(np.einsum("ca,cab,cb->", change, variance, change) / variance[:, 0, 0].sum()))
+        self.when_unconverged = model.when_unconverged
+        self.true_rows = ScannedRows(model.basis.summary, model.family)
+        # The whole trial's independence fit to the true rows, if it was needed. It starts the replicates'.
+        self.independent: Array | None = None
 
     def fit(self) -> Solution:
-        made_up = self.model.rows
-        solution = self.model.solve(self.model.start(), FULL)
-        expand = False
-        with progress("Scanning rows") as advance:
-            for _ in range(MOST_SCANS):
-                solution, moved = self._advance(solution, FULL, made_up, expand, predict=expand)
-                advance(1)
-                if expand and moved < EXPANSION_RADIUS:
-                    break
-                expand = expand or moved < READY_TO_EXPAND or self.scans > 2
-            else:
-                solution.converged[:] = False
+        """From here on, `model` stands on the expansion around the full fit."""
+        found = None
+        with _trying():
+            start = self.model.solve(self.model.start(), FULL)
+            found = self._iterate(self.model, self.model.rows, start, FULL, first_expansion=3)
+        scanned, solution = found or self._solve_cautiously(None, FULL)
+        self.model = scanned.model
         return self.model.finish(solution, FULL)
 
     def refit(self, starts: Array, left_out: Array) -> Solution:
-        return self.model.refit(starts, left_out)
+        with _trying():
+            return self.model.refit(starts, left_out)
+        unknown = np.full((len(starts), 1, 2, len(self.basis.people)), np.nan)
+        return Solution(starts, np.zeros(len(starts), bool), np.zeros(len(starts), int), unknown)
 
     def rescan(self, starts: Array, left_out: Array) -> Solution:
-        """Exact refit of one cluster's replicate."""
-        expansion = self.model.rows
-        solution = self.model.solve(starts, left_out)
-        for scan in range(MOST_SCANS):
-            # Far from the full fit, the curvature has to be measured afresh too.
-            solution, moved = self._advance(solution, left_out, expansion, expand=scan > 1, predict=True)
-            if moved < RESCAN_RADIUS:
-                break
-        else:
-            solution.converged[:] = False
-        solution = self.model.finish(solution, left_out)
-        self.model.rows = expansion
-        return solution
+        found = None
+        with _trying():
+            model = self.model.on(self.model.rows)
+            found = self._iterate(model, model.rows, model.solve(starts, left_out), left_out, first_expansion=2)
+        scanned, solution = found or self._solve_cautiously(starts, left_out)
+        return scanned.model.finish(solution, left_out)
+
+    def _iterate(
+        self, model: Glm, base: RowSums, solution: Solution, left_out: Array, first_expansion: int
+    ) -> tuple[_Scanned, Solution] | None:
+        """Scan at the solution and solve again, until it stays put. None once a step goes wrong.
+
+        The scans before number `first_expansion` are cheaper, as they take the curvature from `base`.
+        """
+        is_full = left_out[0] == NOBODY
+        radius = EXPANSION_RADIUS if is_full else RESCAN_RADIUS
+        value, moved, expand = math.inf, math.inf, False
+        with progress("Scanning rows") as advance:
+            for scan in range(MOST_SCANS):
+                if not solution.converged.all() or not np.isfinite(solution.parameters).all():
+                    return None
+                expand = expand or scan >= first_expansion or (is_full and moved < READY_TO_EXPAND)
+                predict = expand or not is_full
+                scanned = self._scan(model, base, solution.parameters, left_out, expand, predict)
+                advance(1)
+                model, previous = scanned.model, value
+                value = model.objective(solution.parameters, left_out)
+                # After a short step the difference is lost in the rounding of the sums.
+                if moved > READY_TO_EXPAND and not value <= previous:
+                    return None
+                solution = model.solve(solution.parameters, left_out)
+                before, moved = moved, self._distance(scanned, solution.parameters, left_out, predict)
+                if not moved < LONGEST_STEP:
+                    return None
+                # Short steps are not enough: they must shrink fast, and towards an infinite coefficient they do not.
+                next_step = moved**2 / (before + 1e-300)
+                if predict and solution.converged.all() and moved < radius and next_step < radius / 50:
+                    return scanned, solution
+        return None
+
+    def _solve_cautiously(self, near: Array | None, left_out: Array) -> tuple[_Scanned, Solution]:
+        """Newton's method on the true rows gives the independence fit. A model with correlation is expanded from
+        there, and if that fails too it is solved on the true rows itself.
+
+        The stand-in is now each cell's mean alone, since the made-up patterns have proved unlike the rows.
+        """
+        basis, family = self.basis, self.model.family
+        base = Patterns(mean_patterns(basis.summary), family, len(basis.people))
+        independent = Glm(basis, family, self.true_rows)
+        solution = independent.solve(independent.start() if self.independent is None else self.independent, left_out)
+        if left_out[0] == NOBODY:
+            self.independent = solution.parameters
+        model = self.model.on(base, warm=False)
+        if model.has_correlation:
+            starts = model.start_from(solution.parameters)
+            if near is not None:
+                starts = np.column_stack([solution.parameters, near[:, basis.size :]])
+            with _trying():
+                rows = self._scan(independent.on(base), base, solution.parameters, left_out, True, False).model.rows
+                expanded = model.on(rows)
+                if found := self._iterate(expanded, base, expanded.solve(starts, left_out), left_out, 0):
+                    return found
+            model = model.on(self.true_rows)
+            solution = model.solve(starts, left_out)
+        return self._scan(model, base, solution.parameters, left_out, True, True), solution
+
+    def _listen(self, model: Glm, parameters: Array, left_out: Array, predict: bool) -> Listener:
+        listener = Listener(model.rows)
+        model.on(listener).touch(parameters)
+        if predict:
+            model.on(listener).predict(parameters, left_out)
+        return listener
+
+    def _scan(
+        self, model: Glm, base: RowSums, parameters: Array, left_out: Array, expand: bool, predict: bool
+    ) -> _Scanned:
+        """Measure the true sums that `model` reads at `parameters`, and correct `base` to agree with them."""
+        heard = self._listen(model, parameters, left_out, predict)
+        requests = {view: (heard.centres[view], _terms_to_scan(terms, expand)) for view, terms in heard.terms.items()}
+        errors = scan_kernels(self.basis.summary, model.family, requests)
+        for view, (gamma, terms) in requests.items():
+            for term, believed in zip(terms, base.sums(view, gamma[None], terms)):
+                errors[view, term] = errors[view, term] - believed[0]
+        rows = Corrected(base, model.family, heard.centres, errors)
+        information = rows.sums("fit", heard.centres["fit"][None], [VARIANCE])[0][0]
+        return _Scanned(model.on(rows), heard.centres, information)
+
+    def _distance(self, scanned: _Scanned, parameters: Array, left_out: Array, predict: bool) -> float:
+        """From the scan's centres, weighted by information so that a cell drifting to a mean of zero does not count."""
+        used = np.repeat(included(left_out, self.basis.clusters)[0], self.basis.periods) > 0
+        information = scanned.information[used]
+        arrived = self._listen(scanned.model, parameters, left_out, predict).centres
+        changes = np.stack([(arrived[view] - centre)[used] for view, centre in scanned.centres.items()])
+        squares = np.einsum("vca,cab,vcb->v", changes, information, changes) / information[:, 0, 0].sum()
+        return float(np.sqrt(np.abs(squares).max()))
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         return self.model.one_step(full)

@@ -1,6 +1,8 @@
 """GEE with a working correlation, in closed form for each cluster: no matrix has a row for each person."""
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -162,19 +164,33 @@ class LinearGee(Model):
 
 
 class NonlinearGee(Glm):
+    has_correlation = True
     when_unconverged = UNCONVERGED
 
     def __init__(
         self, basis: Basis, family: str, rows: RowSums, corstr: str, residuals: Residuals | None, extra_entries: int = 0
     ) -> None:
         super().__init__(basis, family, rows)
-        residuals = residuals or PatternResiduals(basis, lambda: self.rows, self.outcome_sums)
+        residuals = residuals or PatternResiduals(basis, rows, self.outcome_sums)
         self.equations = equations = Equations(basis, family, corstr, residuals, extra_entries)
         self.description, self.entries = equations.description, self.entries + equations.entries
         self.work = 4 * self.work + equations.work
 
+    def on(self, rows: RowSums, warm: bool = True) -> Self:
+        other = super().on(rows)
+        other.equations = copy.copy(self.equations)
+        other.equations.residuals = PatternResiduals(self.basis, rows, self.outcome_sums)
+        return other
+
     def start(self) -> Array:
-        return self.equations.independent(self._independence(FULL))
+        return self.start_from(self._independence(FULL))
+
+    def start_from(self, coefficients: Array) -> Array:
+        return self.equations.independent(coefficients)
+
+    def objective(self, parameters: Array, left_out: Array) -> float:
+        """Estimating equations have no likelihood to judge a step by."""
+        return 0.0
 
     def _independence(self, left_out: Array) -> Array:
         return super().solve(np.repeat(super().start(), len(left_out), axis=0), left_out).parameters

@@ -1,11 +1,15 @@
 """Logistic and Poisson regression, and what the other nonlinear models inherit from them."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from lcrt_std.arrays import Array, ratio
 from lcrt_std.engine.kernels import Term
 from lcrt_std.models.base import FULL, Model, Solution, included, total
 from lcrt_std.models.basis import Basis
+from lcrt_std.models.cluster_effects import averaged_predictors
 from lcrt_std.models.optimize import minimize, solve
 from lcrt_std.models.patterns import RowSums
 
@@ -17,6 +21,8 @@ DIFFERENCE_STEP = 1e-6
 
 
 class Glm(Model):
+    has_correlation = False
+
     def __init__(self, basis: Basis, family: str, rows: RowSums) -> None:
         self.basis, self.family, self.rows = basis, family, rows
         self.description = f"{NAMES[family]} regression (independence GEE)"
@@ -26,6 +32,12 @@ class Glm(Model):
         self.outcome_sums[:, 1:] = summary.scatter[:, : basis.features - 1, -1]
         self.entries = len(basis.people) * (basis.size + basis.features**2) + basis.clusters * basis.size**2
         self.work = 4 * (20 * rows.size + 5 * self.entries)
+
+    def on(self, rows: RowSums, warm: bool = True) -> Self:
+        """The same model on other sums of the same rows. Unless `warm`, it forgets where it last was."""
+        other = copy.copy(self)
+        other.rows = rows
+        return other
 
     def fit(self) -> Solution:
         return self.finish(self.solve(self.start(), FULL), FULL)
@@ -40,6 +52,14 @@ class Glm(Model):
         eta = np.log(events / (people + 1 - (events if self.family == "binomial" else 0)))
         eta -= basis.observed_slots @ basis.offset
         return (people * eta @ basis.means[:, :-1] / basis.unit**2)[None]
+
+    def start_from(self, coefficients: Array) -> Array:
+        """Starting values of all the parameters, given the independence fit."""
+        return coefficients
+
+    def objective(self, parameters: Array, left_out: Array) -> float:
+        """What one fit minimises."""
+        return float(total(self.deviance(parameters)[0], left_out)[0])
 
     def solve(self, start: Array, left_out: Array) -> Solution:
         pinned = self.basis.pinned(left_out)
@@ -75,11 +95,15 @@ class Glm(Model):
 
     def finish(self, solution: Solution, left_out: Array) -> Solution:
         gamma = self.basis.predictor(solution.parameters[:, : self.basis.size])
-        information = self.information(self.rows.sums("", gamma, [VARIANCE])[0], left_out) + self.basis.pinned(left_out)
+        information = self.information(self.curvature_at(gamma), left_out) + self.basis.pinned(left_out)
         spectrum = np.linalg.eigvalsh(information)
         solution.flags["separation"] = spectrum[:, 0] < SEPARATED + 1e-13 * spectrum[:, -1]
-        solution.predictions = self.predict(solution.parameters)
+        solution.predictions = self.predict(solution.parameters, left_out)
         return solution
+
+    def curvature_at(self, gamma: Array) -> Array:
+        """(fit, cell, feature, feature): the information in each cell, given the fixed part of the predictor."""
+        return self.rows.sums("fit", gamma, [VARIANCE])[0]
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         _, gradients, variance = self.deviance(full[None])
@@ -93,23 +117,31 @@ class Glm(Model):
         Weighted by information, so that a coefficient drifting to infinity does not count.
         """
         basis, steps = self.basis, steps[:, : self.basis.size]
-        variance = self.rows.sums("", basis.predictor(full[None, : basis.size]), [VARIANCE])[0]
-        variance /= variance[:, :, 0, 0].sum()
-        overall = basis.total_products(variance)[0]
-        variance[:, :, 0, :] = variance[:, :, :, 0] = 0
-        within = basis.total_products(variance)[0]
-        return np.abs((steps @ overall * steps).sum(axis=1)), np.abs((steps @ within * steps).sum(axis=1))
+        overall = self.curvature_at(basis.predictor(full[None, : basis.size]))
+        overall /= overall[:, :, 0, 0].sum()
+        within = overall.copy()
+        within[:, :, 0, :] = within[:, :, :, 0] = 0
+
+        def squares(variance: Array) -> Array:
+            everywhere = (steps @ basis.total_products(variance)[0] * steps).sum(axis=1)
+            if not basis.pins:
+                return np.abs(everywhere)
+            # A column that only the left-out cluster has is set to zero, which changes nobody else's predictor.
+            return np.abs(everywhere - np.einsum("ia,iab,ib->i", steps, basis.cluster_products(variance)[0], steps))
+
+        return squares(overall), squares(within)
 
     def influence(self, full: Array, steps: Array) -> Array:
         return self.squared_changes(full, steps)[0] + (steps[:, self.basis.size :] ** 2).sum(axis=1)
 
-    def predict(self, parameters: Array) -> Array:
-        size = self.basis.size
-        arms = [
-            self.marginal_mean(arm, self.basis.predictor(parameters[:, :size], arm), parameters[:, size:])
-            for arm in (0, 1)
-        ]
-        return np.stack(arms, axis=2)
+    def predict(self, parameters: Array, left_out: Array) -> Array:
+        basis = self.basis
+        coefficients, others = parameters[:, : basis.size], parameters[:, basis.size :]
+        if (effects := basis.summary.cluster_effects) is None:
+            predictors = [basis.predictor(coefficients, arm) for arm in (0, 1)]
+        else:
+            predictors = averaged_predictors(basis, effects, self.family, coefficients, left_out)
+        return np.stack([self.marginal_mean(arm, gamma, others) for arm, gamma in enumerate(predictors)], axis=2)
 
     def marginal_mean(self, arm: int, gamma: Array, others: Array) -> Array:
         """(fit, weighting, cell), given the linear predictor and the parameters after the coefficients."""

@@ -1,13 +1,14 @@
 """Logistic and Poisson mixed models, by maximising the Laplace approximation in all parameters together."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from lcrt_std.arrays import Array, batches
 from lcrt_std.models.base import FULL, Components, Solution, total
 from lcrt_std.models.basis import Basis
+from lcrt_std.models.corrected import Corrected
 from lcrt_std.models.glm import NAMES, Glm
 from lcrt_std.models.laplace import Evaluation, cell_laplace, person_laplace
 from lcrt_std.models.optimize import minimize, positive_definite, solve
@@ -21,6 +22,8 @@ QUADRATURE_NODES = 40
 
 
 class Glmm(Glm):
+    has_correlation = True
+
     def __init__(
         self,
         basis: Basis,
@@ -38,6 +41,12 @@ class Glmm(Glm):
         self.work = 25 * (each_step + (10 * people.entries if people else 0))
         self.modes: list[Array] | None = None
         self.curvature: tuple[Array, Array] | None = None
+
+    def on(self, rows: RowSums, warm: bool = True) -> Self:
+        other = super().on(rows)
+        if not warm:
+            other.modes = other.curvature = None
+        return other
 
     def evaluate(self, parameters: Array, modes: list[Array] | None = None, informed: bool = False) -> Evaluation:
         modes = modes or self._last_modes(len(parameters))
@@ -66,14 +75,26 @@ class Glmm(Glm):
         return (hessians + hessians.mT)[None] / 2
 
     def start(self) -> Array:
-        coefficients = super().solve(super().start(), FULL).parameters
+        return self.start_from(super().solve(super().start(), FULL).parameters)
+
+    def objective(self, parameters: Array, left_out: Array) -> float:
+        return float(total(self.evaluate(parameters).values, left_out)[0])
+
+    def curvature_at(self, gamma: Array) -> Array:
+        """An expansion holds only near its centre, which is at the random effects' modes."""
+        if isinstance(self.rows, Corrected):
+            gamma = gamma.copy()
+            gamma[:, :, 0] = self.rows.centres["fit"][:, 0]
+        return super().curvature_at(gamma)
+
+    def start_from(self, coefficients: Array) -> Array:
         starts = self.random.starts()
         return np.column_stack([np.repeat(coefficients, len(starts), axis=0), starts])
 
     def solve(self, start: Array, left_out: Array) -> Solution:
         if len(start) > len(left_out):
             tried = [self.solve(one[None], left_out) for one in start]
-            values = [self.evaluate(one.parameters).values.sum() + 1e-3 * ~one.converged[0] for one in tried]
+            values = [self.objective(one.parameters, left_out) + 1e-3 * ~one.converged[0] for one in tried]
             return tried[int(np.argmin(values))]
         size = self.basis.size
         start = np.column_stack([start[:, :size], self.random.nudged(start[:, size:])])

@@ -1,6 +1,7 @@
 """Kernel sums over covariate patterns held in memory."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -95,6 +96,12 @@ def cell_patterns(summary: Summary, people: Array, weighted: bool) -> PatternTab
     squares = y * summary.cells.outcome.ravel() + summary.scatter[:, -1, -1]
     totals = Totals(people, y, squares, summary.weight if weighted and summary.weight is not None else people)
     return PatternTable(np.arange(len(people)), np.ones((len(people), 1)), totals)
+
+
+def mean_patterns(summary: Summary) -> PatternTable:
+    """The same, for a model with features that vary within cells."""
+    table = cell_patterns(summary, summary.cells.people.ravel(), weighted=True)
+    return replace(table, features=table.features * np.eye(summary.means.shape[1] - 1)[0])
 
 
 def sigma_patterns(summary: Summary) -> PatternTable:

@@ -180,12 +180,7 @@ def _effect(term: RandomTerm, summary: Summary, spec: Spec, first: int, informat
     inner = term.group - {spec.cluster}
     of_person = spec.subject is not None and inner == {spec.subject}
     kinds = {frozenset(): "intercept", frozenset([spec.period]): "cell", frozenset([spec.treatment]): "arm"}
-    kind = "intercept" if of_person else kinds.get(inner) if spec.cluster in term.group else None
-    if kind is None:
-        raise ModelError(
-            f"{term.text} is not supported: effects may be grouped by {spec.cluster}, {spec.cluster}:{spec.period}, "
-            f"{spec.cluster}:{spec.treatment}, or the person named by subject=. The nearest is (1|{spec.cluster})."
-        )
+    kind = "intercept" if of_person else kinds[inner]
     name = spec.subject if of_person else ":".join([spec.cluster, *inner])
     unit = 0.5 if of_person else information**-0.5
     if term.time is not None:

@@ -1,7 +1,6 @@
 """A GEE's standardized rows, summed by cell: the mean's derivative over the standard deviation, then the
 Pearson residual. One class for each way of holding the data."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -55,16 +54,14 @@ class LinearResiduals:
 
 
 class PatternResiduals:
-    """`rows` is asked each time, since an expansion replaces them between solves."""
-
-    def __init__(self, basis: Basis, rows: Callable[[], RowSums], outcome_sums: Array) -> None:
+    def __init__(self, basis: Basis, rows: RowSums, outcome_sums: Array) -> None:
         self.basis, self.rows, self.outcome_sums = basis, rows, outcome_sums
         self.base = independent(basis)
 
     def __call__(self, coefficients: Array, person: Array) -> tuple[Weighted, Array]:
         basis = self.basis
         terms = [MEAN, VARIANCE, Term("root", 0, 1), Term("residual", 0, 0), Term("square", 0, 0)]
-        mean, variance, root, residual, square = self.rows().sums("fit", basis.predictor(coefficients), terms)
+        mean, variance, root, residual, square = self.rows.sums("fit", basis.predictor(coefficients), terms)
         cross = basis.by_cluster(np.concatenate([basis.cell_columns(root), residual[..., None]], axis=2))
         score = basis.cluster_columns(self.outcome_sums - mean)
         gram = np.concatenate([basis.cluster_products(variance), score[..., None]], axis=3)

@@ -4,8 +4,8 @@ import numpy as np
 
 from lcrt_std import limits
 from lcrt_std.engine.cells import Cells
-from lcrt_std.errors import LimitError, ModelError
-from lcrt_std.formula.terms import Formula
+from lcrt_std.errors import LimitError, ModelError, OptionError
+from lcrt_std.formula.terms import Formula, RandomTerm
 from lcrt_std.models.basis import Basis
 from lcrt_std.sources.periods import require_order
 from lcrt_std.spec import Spec
@@ -18,6 +18,10 @@ def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
     """What can be refused before reading any data."""
     correlated = spec.corstr != "independence"
     of_person = [term for term in formula.random if spec.subject in term.group]
+    for term in formula.random:
+        _check_grouping(term, spec)
+    if spec.aggregates_only:
+        _check_aggregates_suffice(bool(of_person), spec, is_custom)
     if is_custom and (formula.random or correlated or spec.level == "cell"):
         raise ModelError("model= fits the formula's fixed terms to rows; drop the random terms, corstr= and level=.")
     if formula.random and correlated:
@@ -43,6 +47,34 @@ def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
         raise ModelError(f"reml=False applies to a linear mixed model; add (1|{spec.cluster}) or drop it.")
     if spec.marginal != "closed_form" and not (formula.random and spec.family != "gaussian"):
         raise ModelError(f"marginal={spec.marginal!r} applies to a binomial or Poisson mixed model; drop it.")
+
+
+def _check_grouping(term: RandomTerm, spec: Spec) -> None:
+    inner = term.group - {spec.cluster}
+    if inner == {spec.subject} or (spec.cluster in term.group and inner in (set(), {spec.period}, {spec.treatment})):
+        return
+    levels = [spec.cluster, *(f"{spec.cluster}:{name}" for name in (spec.period, spec.treatment) if name)]
+    remedy = f"The nearest is (1|{spec.cluster}); the estimates are valid without other levels."
+    if strangers := sorted(inner - {spec.period, spec.treatment, spec.subject}):
+        remedy += (
+            f" If {strangers[0]!r} is the randomized unit, name it with cluster= (--cluster); if it identifies a "
+            "person who is followed over time, with subject= (--subject)."
+        )
+    raise ModelError(
+        f"{term.text} is not supported: effects may be grouped by {', '.join(levels)}, or the person named by "
+        f"subject=. {remedy}"
+    )
+
+
+def _check_aggregates_suffice(has_person_effect: bool, spec: Spec, is_custom: bool) -> None:
+    if is_custom:
+        raise OptionError("model= is fitted to rows, which aggregates_only=True forbids. Use a built-in working model.")
+    if spec.family != "gaussian" and (has_person_effect or spec.corstr in PERSON_CORRELATIONS):
+        raise OptionError(
+            f"A {spec.family} model with a person effect needs each person's history, which aggregates_only=True "
+            f"forbids. The nearest is (1|{spec.cluster}) + (1|{spec.cluster}:{spec.period}) or corstr='nested'; "
+            "the estimands and the jackknife stay valid."
+        )
 
 
 def check_estimable(cells: Cells, formula: Formula, spec: Spec) -> None:

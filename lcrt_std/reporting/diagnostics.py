@@ -55,7 +55,7 @@ def convergence_facts(found: Findings) -> list[tuple[str, str]]:
         ("Correlation constrained", fits_named(record.constrained)),
     ]
     if record.method != "exact":
-        facts.insert(1, ("Shortcut", f"{record.method}; estimated error {record.error:.1e} standard errors"))
+        facts.insert(1, ("Shortcut", f"{record.method}, with {wording.shortcut_error(record)}"))
     return [(key, text) for key, text in facts if text]
 
 

@@ -1,12 +1,11 @@
 """What each estimand means, and the analysis that ran, in sentences for a paper or a committee."""
 
-import re
-
 from lcrt_std.errors import listing, plural
 from lcrt_std.findings import ESTIMATORS, Findings
 from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.diagnostics import fits_named
+from lcrt_std.reporting.imputation import imputation_sentences
 
 FAMILIES = {"gaussian": "Gaussian", "binomial": "binomial", "poisson": "Poisson"}
 LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
@@ -23,8 +22,6 @@ COMPARATORS = {
     "ancova1": "ANCOVA I, weighted least squares with the covariates' main effects",
     "ancova3": "ANCOVA III, weighted least squares with the covariates and their interactions with treatment",
 }
-# What `impute` records of itself reaches a result only as notes: the imputer, added visits, and any shift.
-IMPUTER_NOTE = re.compile(r"\d+ imputations by |Added .* for missed visits|Imputed outcomes are shifted")
 
 
 def estimand_meanings(found: Findings) -> dict[str, tuple[str, str]]:
@@ -74,6 +71,8 @@ def methods_paragraph(found: Findings) -> str:
         *_trouble(found),
         f"The analysis used lcrt_std {found.version} on {found.engine}.",
     ]
+    if found.spec.aggregates_only:
+        parts.append("Only aggregates left that engine.")
     return " ".join(parts)
 
 
@@ -86,8 +85,8 @@ def _data(found: Findings, formula: Formula) -> list[str]:
     ]
     if spec.trials:
         sentences.append(
-            f"These came as {plural(design.rows, 'row')}, each holding the outcome's total over the number of people "
-            f"in “{spec.trials}”."
+            f"These came as {plural(design.rows, 'row')}, each holding the outcome's {spec.outcome_is} over the "
+            f"number of people in “{spec.trials}”."
         )
     if spec.subject:
         people = f" of {plural(design.attendance.people, 'person', 'people')}" if design.attendance else ""
@@ -129,7 +128,7 @@ def _estimands(found: Findings, formula: Formula) -> list[str]:
         "Unadjusted estimates compare weighted means of the arms, period by period. Adjusted estimates use "
         "model-robust standardization (Fang, Wang, Heagerty, Wang and Li, arXiv:2507.17190), which augments those "
         "means with a working model's predictions under each arm, and which randomization keeps consistent even if "
-        "that model is wrong.",
+        "that model is wrong, provided that the treatment has not affected its covariates.",
     ]
 
 
@@ -146,6 +145,7 @@ def _working_model(found: Findings, formula: Formula) -> list[str]:
     ]
     if not supplied:
         sentences += _fitting(found, formula)
+    sentences += [note for note in found.notes if note.startswith("The fixed cluster effects")]
     if model.aliased:
         sentences.append(f"Columns that earlier ones determine were dropped: {listing(model.aliased)}.")
     return sentences
@@ -173,12 +173,11 @@ def _fitting(found: Findings, formula: Formula) -> list[str]:
 
 def _inference(found: Findings) -> list[str]:
     record, df = found.working_model.convergence, len(found.design.clusters) - 1
-    refits = (
-        "Every refit was exact."
-        if record.method == "exact"
-        else f"Of {record.fits:,} fits, {record.exact:,} {'was' if record.exact == 1 else 'were'} exact; the rest used "
-        f"{record.method}, with an estimated error of {record.error:.1e} standard errors."
-    )
+    refits = f"Of {record.fits:,} fits, {record.exact:,} {'was' if record.exact == 1 else 'were'} exact"
+    if record.method != "exact":
+        refits += f"; the rest used {record.method}, with {wording.shortcut_error(record)}."
+    else:
+        refits = "Every refit was exact." if record.converged else f"{refits}."
     freedom = (
         f"Barnard and Rubin's degrees of freedom ({df:,} with complete data)"
         if found.imputations
@@ -206,7 +205,7 @@ def _missing_data(found: Findings) -> list[str]:
             f"were pooled by Rubin's rules{' on the log scale' * wording.is_ratio(found)}, and tests by the "
             "multivariate Wald rule D1."
         )
-        sentences += [note for note in found.notes if IMPUTER_NOTE.match(note)]
+        sentences = [*imputation_sentences(found), *sentences]
     cohort = found.design.attendance
     if cohort and cohort.complete < cohort.people:
         handled = "" if found.imputations else "; the visits observed were analysed, without imputation"
@@ -225,4 +224,5 @@ def _trouble(found: Findings) -> list[str]:
         (record.separated, "There was separation in {}; predictions were taken at the limit."),
         (record.constrained, "The working correlation had to be constrained in {}."),
     ]
-    return [sentence.format(fits_named(fits)) for fits, sentence in problems if fits]
+    sentences = [sentence.format(fits_named(fits)) for fits, sentence in problems if fits]
+    return sentences + [warning for warning in found.warnings if "not protected by randomization" in warning]

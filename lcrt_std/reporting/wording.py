@@ -8,7 +8,7 @@ from datetime import datetime, time
 import polars as pl
 
 from lcrt_std.errors import label, listing, plural
-from lcrt_std.findings import Attendance, Findings
+from lcrt_std.findings import Attendance, Convergence, Findings
 
 Table = tuple[list[str], list[list[str]]]
 NOTHING = "-"
@@ -129,16 +129,22 @@ def design_facts(found: Findings) -> list[tuple[str, str]]:
     return [(key, visible(text)) for key, text in facts if text]
 
 
+def shortcut_error(record: Convergence) -> str:
+    return f"an estimated error of {record.error:.1e} standard errors" if record.converged else "an unknown error"
+
+
 def model_facts(found: Findings) -> list[tuple[str, str]]:
     model = found.working_model
     record = model.convergence
     outcome = "all converged" if record.converged else "NOT all converged"
-    refits = f"{record.fits:,} exact fits, {outcome}"
+    counted = (
+        f"{record.fits:,} exact fits"
+        if record.exact == record.fits
+        else f"{record.exact:,} of {record.fits:,} fits exact"
+    )
+    refits = f"{counted}, {outcome}"
     if record.method != "exact":
-        refits = (
-            f"{record.exact:,} of {record.fits:,} fits exact, {outcome}; the others by {record.method}, "
-            f"with an estimated error of {record.error:.1e} standard errors"
-        )
+        refits += f"; the others by {record.method}, with {shortcut_error(record)}"
     facts = [
         ("Formula", " ".join(found.spec.formula.split())),
         ("Working model", model.description),

@@ -1,0 +1,203 @@
+"""The condition under which any working model is valid, checked on the data.
+
+Predictions may depend on baseline information and on the treatment that we set, and on nothing else. A covariate
+that carries the treatment breaks that, since it stays as observed while the other arm is predicted. So does one
+that carries a cluster's own outcomes.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from lcrt_std.arrays import Array, ratio
+from lcrt_std.engine.cells import Summary
+from lcrt_std.engine.covariates import Covariate
+from lcrt_std.errors import ModelError, Notes, label, listing
+from lcrt_std.formula.printing import with_treatment_for
+from lcrt_std.formula.syntax import Node, column_names, is_call, walk
+from lcrt_std.formula.terms import Formula
+from lcrt_std.inference.ties import Tie, find_ties
+from lcrt_std.models.basis import Basis
+from lcrt_std.spec import Spec
+
+# A share of a sum of squares under this is rounding.
+NOTHING_LEFT = 1e-9
+# With fewer cluster-level parameters than this, only a model with one for every cluster is worth a warning.
+MANY_PARAMETERS = 10
+UNPROTECTED = "the adjusted estimates are not protected by randomization"
+
+
+def check_protected(summary: Summary, formula: Formula, spec: Spec, notes: Notes) -> None:
+    if summary.covariates:
+        _Protection(summary, formula, spec, notes).check()
+
+
+class _Protection:
+    def __init__(self, summary: Summary, formula: Formula, spec: Spec, notes: Notes) -> None:
+        self.summary, self.formula, self.spec, self.notes = summary, formula, spec, notes
+        self.has_treatment = any(spec.treatment in column_names(variable) for variable in formula.variables)
+        effects = summary.cluster_effects
+        self.averaged = np.zeros(len(summary.names), bool) if effects is None else effects.columns
+
+    @cached_property
+    def basis(self) -> Basis:
+        """Built only when something has been found, to learn which columns the model would drop."""
+        return Basis(self.summary)
+
+    def check(self) -> None:
+        found = find_ties(self.summary.covariates, self.summary.cells)
+        ties = [(covariate.variables, tie) for covariate, tie in found if self._is_used(covariate.variables)]
+        culprits = [variable for variables, tie in ties if self._is_fatal(variables, tie) for variable in variables]
+        saturated = self._warn_of_own_parameters()
+        keeps_treatment = saturated and self.summary.uses_treatment[self.basis.kept].any()
+        if not keeps_treatment and self._is_used(spanning := self._spanning_treatment()):
+            culprits += spanning
+        if culprits:
+            raise self._refusal(list(dict.fromkeys(culprits)))
+        for variables, tie in ties:
+            self._comment(variables, tie)
+        for covariate in self.summary.covariates:
+            self._warn_of_outcome(covariate)
+
+    def _is_used(self, variables: Iterable[Node]) -> bool:
+        """False if each column with one of these variables is dropped as aliased, and so does no harm."""
+        variables = set(variables)
+        if not variables:
+            return False
+        in_terms = {variable for term in self.formula.terms for variable in term}
+        kept = {variable for at in self.basis.kept for variable in self.summary.terms[at]}
+        return bool(variables & kept or variables - in_terms)
+
+    def _is_fatal(self, variables: tuple[Node, ...], tie: Tie) -> bool:
+        """A cluster's constant, such as its arm, only shifts a model that has the treatment too."""
+        if not tie.separates:
+            return False
+        if not self.has_treatment:
+            return True
+        of_cell = not any(one.variances.any() for one in self.summary.covariates if one.variables == variables)
+        return tie.beyond_chance and of_cell and not tie.of_cluster
+
+    def _refusal(self, culprits: list[Node]) -> ModelError:
+        spec = self.spec
+        verb = "determines" if len(culprits) == 1 else "together determine"
+        return ModelError(
+            f"{listing(culprits)} {verb} the treatment {spec.treatment!r}, alone or with the period. A covariate "
+            "stays as observed while the other arm is predicted, so the adjusted effect would be wrong. Let the "
+            f"treatment enter the formula only as {spec.treatment}:\n"
+            f"  {with_treatment_for(spec.formula, culprits, spec.treatment)}"
+        )
+
+    def _comment(self, variables: tuple[Node, ...], tie: Tie) -> None:
+        name = ":".join(map(str, variables))
+        if not tie.beyond_chance:
+            self.notes.remark(
+                f"{name} {tie.pattern}. With so few clusters that can be chance; if it was not fixed before "
+                "randomization, leave it out."
+            )
+            return
+        self.notes.warn(
+            f"{name} is tied to the treatment: it {tie.pattern}. It stays as observed while the other arm is "
+            f"predicted, so {UNPROTECTED}. Leave it out unless it was fixed before randomization; write an "
+            f"interaction with the treatment as {self.spec.treatment}:x."
+        )
+
+    def _spanning_treatment(self) -> list[Node]:
+        """The fewest variables whose columns, with period effects, add up to the treatment; none if all cannot."""
+        summary = self.summary
+        chosen = np.flatnonzero(summary.uses_covariates & ~summary.uses_treatment & ~self.averaged)
+        if not len(chosen):
+            return []
+        gram = _products_with_treatment(summary, chosen)
+
+        def spans(without: set[Node]) -> bool:
+            at = np.flatnonzero([without.isdisjoint(summary.terms[column]) for column in chosen])
+            slopes = np.linalg.lstsq(gram[np.ix_(at, at)], gram[at, -1], rcond=1e-12)[0]
+            return bool(1 - slopes @ gram[at, -1] < NOTHING_LEFT)
+
+        if not spans(set()):
+            return []
+        used = {variable for column in chosen for variable in summary.terms[column]}
+        suspects = [v for v in self.formula.variables if v in used and column_names(v) != [self.spec.period]]
+        innocent: set[Node] = set()
+        for variable in suspects[::-1]:
+            if spans(innocent | {variable}):
+                innocent.add(variable)
+        return [variable for variable in suspects if variable not in innocent]
+
+    def _warn_of_own_parameters(self) -> bool:
+        """Terms for rooms, people or matched pairs follow a cluster's own outcomes, as its own effect would.
+
+        Returns whether the model has a parameter for every cluster.
+        """
+        clusters = self.summary.cells.shape[0]
+        too_many = min(clusters, max(MANY_PARAMETERS, clusters / 2)) - 0.01
+        if self.averaged.any() or len(self.summary.names) < too_many:
+            return False
+        basis = self.basis
+        people = basis.people.reshape(clusters, -1)
+        totals = (people[..., None] * basis.by_cluster(basis.means[:, :-1])).sum(axis=1)
+        # How much of a change in each cluster's mean outcome its own fitted mean would follow.
+        parameters = ratio((totals**2).sum(axis=1), people.sum(axis=1)).sum() / basis.unit**2
+        if parameters > too_many:
+            self.notes.warn(
+                f"The formula spends {parameters:.0f} parameters on the means of {clusters:,} clusters, so a "
+                f"cluster's predictions follow its own outcomes and {UNPROTECTED}. Use fewer cluster-level terms, "
+                f"or (1|{self.spec.cluster}) or factor({self.spec.cluster}), which are averaged out of the predictions."
+            )
+        return bool(parameters > clusters - 0.01)
+
+    def _warn_of_outcome(self, covariate: Covariate) -> None:
+        """A column that was computed from the outcomes beforehand, such as each cell's or cluster's mean."""
+        parts = [part for variable in covariate.variables for part in walk(variable)]
+        if covariate.is_factor or any(is_call(part, "baseline_mean") for part in parts):
+            return
+        cells = self.summary.cells
+        x, counted, both_arms = covariate.means[:, 0].reshape(cells.shape), cells.counted, cells.both_arms
+        totals = cells.people * cells.outcome
+        by_cluster = ratio(totals.sum(axis=1, keepdims=True), cells.people.sum(axis=1, keepdims=True))
+        of_period = np.flatnonzero(both_arms & _on_a_line(x, cells.outcome, counted))
+        if len(of_period):
+            source = f"the outcome's mean in period {label(cells.periods[int(of_period[0])])}, which holds both arms"
+        elif _on_a_line(x, np.broadcast_to(by_cluster, x.shape), counted)[both_arms].any():
+            source = "each cluster's mean outcome"
+        else:
+            return
+        if self._is_used(covariate.variables):
+            self.notes.warn(
+                f"{':'.join(map(str, covariate.variables))} repeats {source}. Adjusting for it removes the effect "
+                f"itself, and {UNPROTECTED}. Leave it out."
+            )
+
+
+def _on_a_line(x: Array, y: Array, present: Array) -> Array:
+    """(period,): whether the cells' `y` is exactly linear in `x`, at too many distinct values for chance."""
+    x, y = ((v - ratio((v * present).sum(axis=0), present.sum(axis=0))) * present for v in (x, y))
+    x, y = (ratio(v, np.abs(v).max(axis=0)) for v in (x, y))
+    explained = ratio((x * y).sum(axis=0) ** 2, (x**2).sum(axis=0) * (y**2).sum(axis=0))
+    found = explained > 1 - NOTHING_LEFT
+    for period in np.flatnonzero(found):
+        found[period] = len(np.unique(x[present[:, period], period].round(6))) > 3
+    return found
+
+
+def _products_with_treatment(summary: Summary, columns: Array) -> Array:
+    """Correlations over the rows, about their period's means, of these model columns and, last, the treatment."""
+    cells, mix = summary.cells, summary.mix[:, columns]
+    slots = np.flatnonzero(mix.any(axis=1))
+    loading, feature, mix = summary.loading[0][:, slots], summary.feature[slots], mix[slots]
+    people = cells.people[..., None]
+    means = np.column_stack([loading * summary.means[:, feature], cells.treated.ravel()]).reshape(*cells.shape, -1)
+    centred = means - ratio((people * means).sum(axis=0), people.sum(axis=0))
+    centred[np.abs(centred) <= 1e-12 * np.abs(means)] = 0
+    rows = (centred * np.sqrt(people)).reshape(-1, len(slots) + 1)
+    gram = rows.T @ rows
+    varying = np.flatnonzero(feature)
+    for one in np.unique(feature[varying]):
+        mine = np.flatnonzero(feature == one)
+        others = summary.scatter[:, one - 1, feature[varying] - 1] * loading[:, varying]
+        gram[np.ix_(mine, varying)] += loading[:, mine].T @ others
+    to_columns = np.block([[mix, np.zeros((len(slots), 1))], [np.zeros((1, len(columns))), 1]])
+    gram = to_columns.T @ gram @ to_columns
+    length = np.sqrt(gram.diagonal().clip(0))
+    return ratio(gram, np.outer(length, length))

@@ -1,0 +1,66 @@
+"""Whether the outcomes of rows that stand for several people look like what `outcome_is=` says they are."""
+
+import numpy as np
+
+from lcrt_std.arrays import Array
+from lcrt_std.engine.cells import Cells
+from lcrt_std.errors import Notes
+from lcrt_std.formula.syntax import Node
+from lcrt_std.spec import Spec
+
+# A total grows in proportion to the people in its row, or to their square root if its mean is near zero.
+# A mean does not grow. These are the powers that tell them apart, with room for informative sizes.
+MEANS_GROW_UNDER, TOTALS_GROW_OVER = 0.45, 0.75
+# How many standard errors a power must lie beyond its bound.
+MARGIN = 3.0
+
+
+def warn_of_wrong_totals(cells: Cells, response: Node, spec: Spec, notes: Notes) -> None:
+    """A binomial outcome needs no guess: the scan refuses a proportion given as events, and events as a mean."""
+    if not spec.trials or spec.family == "binomial":
+        return
+    rows, people = cells.rows[cells.present], cells.people[cells.present]
+    size, mean = people / rows, cells.outcome[cells.present]
+    if size.max() == 1:
+        return
+    if spec.outcome_is == "mean":
+        power, error = _growth(size, mean)
+        if power - MARGIN * error > TOTALS_GROW_OVER:
+            notes.warn(
+                f"The outcome {response} grows in proportion to {spec.trials!r}, as a total would, but "
+                "outcome_is='mean' multiplies it by that again. If it is a total, drop outcome_is=."
+            )
+    elif reason := _sign_of_means(size, mean * size, mean * people, spec):
+        notes.warn(
+            f"The outcome {response} {reason}, so it looks like a mean or a proportion, but with trials= it is "
+            f"taken as a total and divided by {spec.trials!r}. If it is a mean, say outcome_is='mean' "
+            "(--outcome-is mean)."
+        )
+
+
+def _sign_of_means(size: Array, of_row: Array, of_cell: Array, spec: Spec) -> str | None:
+    """For each cell: the people in its average row, the outcome of that row, and the outcome's total."""
+    fractional = np.abs(of_cell - of_cell.round()).max() > 1e-6
+    if fractional and of_row.min() > -1e-9 and of_row.max() < 1 + 1e-9:
+        return "lies between 0 and 1"
+    if fractional and spec.family == "poisson":
+        return "is not a whole number"
+    power, error = _growth(size, of_row)
+    return f"does not grow with {spec.trials!r}" if power + MARGIN * error < MEANS_GROW_UNDER else None
+
+
+def _growth(size: Array, values: Array) -> tuple[float, float]:
+    """The power of `size` that the magnitude of `values` grows with, and its standard error.
+
+    By a quasi-Poisson regression, since a regression of logs would have to leave out the zeros of rare events.
+    """
+    magnitude, x = np.abs(values), np.log(size) - np.log(size).mean()
+    if np.count_nonzero(magnitude) < 8 or np.ptp(x) < 0.05:
+        return 0.0, np.inf
+    share, power = magnitude / magnitude.sum(), 1.0
+    for _ in range(30):
+        fitted = np.exp(power * x) / np.exp(power * x).sum()
+        centred = x - fitted @ x
+        information = fitted @ centred**2
+        power = float(np.clip(power + np.clip(share @ centred / information, -0.5, 0.5), -3, 3))
+    return power, float(np.linalg.norm((share - fitted) * centred) / information * np.sqrt(len(x) / (len(x) - 2)))
