@@ -84,12 +84,32 @@ def same_but_for_case(names: Sequence[str]) -> frozenset[str]:
     return frozenset(name for name in names if counts[name.lower()] > 1)
 
 
+def enum_type(dtype: pl.Enum) -> str:
+    levels = ["'" + level.replace("'", "''") + "'" for level in dtype.categories]
+    return f"ENUM({', '.join(levels)})" if levels else "VARCHAR"
+
+
+def handed_zone(relation: Any, at: int) -> str | None:
+    """The time zone that a column had before `hand_over`, since DuckDB's types have none."""
+    return relation.limit(0).aggregate("count(*)").project(f"getvariable('lcrt_zone_{at}')").fetchall()[0][0]
+
+
 def hand_over(opened: Opened, request: Request) -> Opened:
     """A polars table as a DuckDB relation. Columns that go unused keep only their names."""
     names = opened.columns
     used = {*needs_by_column(request, names), *([ORIGIN] if opened.in_memory else [])}
     columns = (pl.nth(at) if name in used else pl.lit(None).alias(name) for at, name in enumerate(names))
-    frame = opened.native.select(columns)
-    relation = connect().from_arrow(frame.collect().to_arrow())
+    frame = opened.native.select(columns).collect()
+    connection = connect()
+    for at, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pl.Datetime) and dtype.time_zone:
+            connection.execute(f"SET VARIABLE lcrt_zone_{at} = ?", [dtype.time_zone])
+    relation = connection.from_arrow(frame.to_arrow())
+    # Arrow does not carry the order of a factor's levels into DuckDB.
+    values = [
+        f"CAST(#{at} AS {enum_type(dtype)})" if isinstance(dtype, pl.Enum) else f"#{at}"
+        for at, dtype in enumerate(frame.dtypes, 1)
+    ]
+    relation = relation.project(", ".join(f"{sql} AS {quoted(name)}" for sql, name in zip(values, relation.columns)))
     repeated = opened.repeated | same_but_for_case(names)
     return replace(opened, native=relation, backend=DuckDB(), in_memory=False, repeated=repeated)

@@ -13,6 +13,7 @@ DAYS_IN = {"day": 1, "week": 7, "wk": 7, "month": 30.4375, "mo": 30.4375, "year"
 NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[+-]?\d+)?"
 # What follows the number in 1-baseline, but not in 6-week.
 NUMBERED_WORD = rf"(?:[.):_-]| -) ?(?!{'|'.join(DAYS_IN)})[^\W\d]{{3}}"
+DAY_ORDERS = ("ymd", "dmy", "mdy")
 Keys = list[Any]
 
 
@@ -35,6 +36,68 @@ def months_alone(names: Sequence[str]) -> tuple[Keys, bool] | None:
     steps = [gap for month, gap in gaps.items() if month != first]
     clear = gaps[first] > 6 or (len(set(steps)) == 1 and gaps[first] > steps[0] and len(steps) > 1)
     return [(month - (first if clear else 1)) % 12 for month in months if month], clear
+
+
+def first_days(names: Sequence[str]) -> list[dict[str, date]]:
+    """The day on which each lower-case name begins, in each order of day, month and year that fits it."""
+    # Nov-21 is a month only where the periods' order takes it for one.
+    short = [name for name in names if re.fullmatch(r"[a-z]+\W*\d\d|\d\d\W*[a-z]+", name)]
+    short = [name for name in short if any(map(_month, _parts(name)))]
+    found = [keys for keys in _dates(short) if None not in keys] if short else []
+    months = dict(zip(short, found[0])) if len(found) == 1 else {}
+    return [dict.fromkeys(DAY_ORDERS, months[name]) if name in months else _first_days(name) for name in names]
+
+
+def is_numeral(name: str) -> bool:
+    """But not 11.2021, which is a month."""
+    return bool(re.fullmatch(NUMBER, name.strip())) and not re.fullmatch(r"\d\d?\.(19|20)\d\d", name)
+
+
+def is_date(name: str) -> bool:
+    """Whether it is a day, with or without a time, or a week, month or quarter of some year."""
+    return not is_numeral(name) and bool(first_days([re.sub(r",?[ t:]\d\d?:\d\d.*", "", name.lower().strip())])[0])
+
+
+def names_a_day(name: str) -> bool:
+    """Of a date: that it is not a longer span."""
+    return bool(re.fullmatch(r"\d{8}", name)) or (
+        len(_parts(name)) > 2 and next(_parts_of_years([name]), [None]) == [None]
+    )
+
+
+def _first_days(name: str) -> dict[str, date]:
+    parts = _parts(name)
+    has_long_year = any(re.fullmatch(r"\d{4}", part) for part in parts)
+    days: list[date | None] = []
+    if re.fullmatch(r"(19|20)\d{6}", name):
+        days = [_date({"y": name[:4], "m": name[4:6], "d": name[6:]})]
+    elif re.fullmatch(r"(19|20)\d\d", name):
+        days = [date(int(name), 1, 1)]
+    elif (part := next(_parts_of_years([name]), [None])[0]) and "fy" not in name:
+        days = [_start_of(re.findall("[qhwm]", name)[0], *part)]
+    elif len(parts) == 2 and re.search(r"(?<!\d)(19|20)\d\d(?!\d)", name):
+        days = [_date({"d": "1"} | dict(zip(order, parts))) for order in ("my", "ym")]
+    elif len(parts) == 3:
+        fits = {order: day for order in DAY_ORDERS if (day := _date(dict(zip(order, parts))))}
+        # 2021-03-15 and 15 Mar 2021 say nothing of how the other values are ordered.
+        if not (has_long_year and (len(parts[0]) == 4 or not all(map(str.isdecimal, parts)))):
+            return fits
+        days = list(fits.values())
+    return next((dict.fromkeys(DAY_ORDERS, day) for day in days if day), {})
+
+
+def _start_of(unit: str, year: int, part: int) -> date | None:
+    try:
+        if unit == "w":
+            return date.fromisocalendar(year, part, 1)
+        return date(year, (part - 1) * {"m": 1, "q": 3, "h": 6}[unit] + 1, 1)
+    except ValueError:
+        return None
+
+
+def _parts(name: str) -> list[str]:
+    plain = re.sub(r"[ t]0?0:00(:00)?$| 12:00(:00)? am$|(?<=\d)(st|nd|rd|th)\b", "", name)
+    return re.findall(r"\d+|[^\W\d]+", plain)
 
 
 def _month(word: str) -> int | None:
@@ -62,9 +125,8 @@ def _timestamps(names: Sequence[str]) -> Iterator[Keys]:
 
 
 def _dates(names: Sequence[str]) -> Iterator[Keys]:
-    plain = [re.sub(r"[ t]0?0:00(:00)?$| 12:00(:00)? am$|(?<=\d)(st|nd|rd|th)\b", "", name) for name in names]
-    split = [re.findall(r"\d+|[^\W\d]+", name) for name in plain]
-    for order in ("ymd", "dmy", "mdy"):
+    split = [_parts(name) for name in names]
+    for order in DAY_ORDERS:
         yield [_date(dict(zip(order, parts))) if len(parts) == 3 else None for parts in split]
     if not all(len(parts) == 2 for parts in split):
         return

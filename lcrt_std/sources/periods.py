@@ -35,6 +35,30 @@ def order_periods(
     return orders[0] if orders else values, False
 
 
+def time_ranks(groups: Sequence[Sequence[str]], declared: Sequence[Sequence[str]]) -> dict[str, int] | None:
+    """Each name's place in time, by the rules of `order_periods`, or None if that is not known.
+
+    `groups` are the values of the columns that are compared. Only across them may two names mean one period.
+    """
+    values = sorted({value for group in groups for value in group})
+    names = [folded(value) for value in values]
+    if len(values) < 2:
+        return dict.fromkeys(values, 0)
+    months = months_alone(names)
+    rankings = []
+    for keys in [months[0]] if months else readings(names):
+        places = {key: at for at, key in enumerate(sorted(set(keys)))}
+        rankings.append({value: places[key] for value, key in zip(values, keys)})
+    if rankings and all(ranks == rankings[0] for ranks in rankings) and (not months or months[1]):
+        ranks = rankings[0]
+        if all(len({ranks[value] for value in group}) == len(group) for group in groups):
+            return ranks
+    orders = [[level for level in levels if level in values] for levels in declared if set(values) <= set(levels)]
+    if orders and all(order == orders[0] for order in orders):
+        return {value: at for at, value in enumerate(orders[0])}
+    return None
+
+
 def _natural(text: str) -> tuple[list[Any], str]:
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"(\d+)", text.casefold()))], text
 
@@ -42,8 +66,7 @@ def _natural(text: str) -> tuple[list[Any], str]:
 def _as_given(values: Sequence[Any], column: str, given: Sequence[Any]) -> list[Any]:
     rank = {}
     for value in values:
-        places = [at for at, period in enumerate(given) if label(period).strip() == label(value)]
-        places = places or [at for at, period in enumerate(given) if _means(period, value)]
+        places = places_in(given, value)
         if len(places) > 1:
             raise DataError(f"period_order lists {label(value)} more than once; list each period of {column!r} once.")
         if places:
@@ -53,6 +76,12 @@ def _as_given(values: Sequence[Any], column: str, given: Sequence[Any]) -> list[
     if absent:
         raise DataError(f"period_order leaves out {listing(sorted(absent))} of column {column!r}; list them all.")
     return sorted(values, key=rank.__getitem__)
+
+
+def places_in(given: Sequence[Any], value: Any) -> list[int]:
+    """Where the user's period_order names the period `value`."""
+    exact = [at for at, period in enumerate(given) if label(period).strip() == label(value)]
+    return exact or [at for at, period in enumerate(given) if _means(period, value)]
 
 
 def _means(period: Any, value: Any) -> bool:
