@@ -85,6 +85,7 @@ def test_narrow_types_neither_wrap_nor_round(computed):
         ("log(a)", [2, 1], "ln()"),
         ("a & b", [4, 2], "bits"),
         ("a || b", ["1004", "103"], "write OR"),
+        ("b == 3 | 5", [T, T], "write IN"),
         ("word < 'm'", [T, F], "by its characters"),
         ("day >= 'Mar 2021'", [F, T], "first day"),
     ],
@@ -106,6 +107,7 @@ def test_a_doubtful_meaning_warns(computed, sql, expected, words):
         "Dec 1, 2023|Jan 2nd, 2024|Apr 3rd, 2024",
         "2021-12-01T23:00:00+02:00|2021-12-01T22:00:00Z|2021-12-01T18:00:00-05:00",
         "13/12/2023 9:30 AM|13/12/2023 12:15 PM|13/12/2023 1:00 PM",
+        "2023-12-13 9:30 AM|2023-12-13 12:15|2023-12-13 01:00 PM",
         "Nov-21|Dec-21|Jan-22",
         "11.2021|12.2021|1.2022",
         "2021-9|2021-10|2022-1",
@@ -167,6 +169,8 @@ def test_text_dates_are_dates(computed, sql, expected):
         ("period > 1", ["P1", "P2"], "'P.', which is not a number"),
         ("date(period) > 2021-03-01", ["2021-01-01", "2021-06-01"], "single quotes"),
         ("period - start", ["2021Q1", "2021Q2"], "date_diff"),
+        ("period > 11.2021", ["11.2021", "1.2022"], "may be a month"),
+        ("period > 2021.9", ["2021.9", "2021.10"], "may be a month"),
         ("1 < period < 3", [1, 2], "chains comparisons"),
     ],
 )
@@ -210,6 +214,19 @@ def test_a_given_order_of_periods_decides(order):
     assert treated(order[1]).to_list() == [F, T, T]
     with pytest.raises(LcrtError, match="not in period_order"):
         treated(order[1] * 2)
+
+
+def test_a_replaced_column_still_shows_that_the_day_is_first(tmp_path):
+    (tmp_path / "t.csv").write_text("visit,live\n25/01/2021,01/02/2021\n")
+    notes, derive = Notes(), {"visit": "CAST(visit AS DATE)", "live": "CAST(live AS DATE)"}
+    assert read_all(read(tmp_path / "t.csv", derive=derive), notes)["live"].item() == date(2021, 2, 1)
+    assert "day first, like the dates in column 'visit'" in " ".join(notes.remarks)
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S", "%d/%m/%Y %I:%M %p"])
+def test_more_times_than_can_be_listed(computed, form):
+    times = pl.Series([datetime.datetime(2020, 12, 25) + datetime.timedelta(minutes=7 * k) for k in range(10_100)])
+    assert computed("CAST(seen AS TIMESTAMP)", seen=times.dt.strftime(form)) == times.to_list()
 
 
 def test_a_collation_does_not_change_a_comparison(tmp_path):

@@ -35,13 +35,14 @@ def apply_all(
     opened, strays = with_plain_types(opened, inputs, notes)
     used = Request({**read.needs, **request.needs})
     comma = (opened.style.stated_decimal or opened.style.seen_decimal) == ","
+    dated: list[Any] = []
     for expression in expressions:
         own = needs_by_column(Request(expression.names), opened.columns)
         hints = [strays[name] for name in own if name in strays]
         try:
             needs = needs_by_column(used, opened.columns)
             opened = _apply(
-                opened, expression, Scope(_rows(opened), notes, str(expression), needs, declared, orders, comma)
+                opened, expression, Scope(_rows(opened), notes, str(expression), needs, declared, orders, comma, dated)
             )
         except LcrtError as error:
             hints = [hint for hint in hints if "which is not a number" in str(error)]

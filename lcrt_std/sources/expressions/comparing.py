@@ -59,6 +59,9 @@ def keys(scope: Scope, values: Sequence[Value], ordered: bool) -> list[Value]:
     if kinds & set(TIMES):
         return as_instants(as_times(scope, values))
     if kinds != {"text"}:
+        if ordered:
+            for text in (value for value in values if value.kind == "text" and value.is_label):
+                _require_numeric_order(scope, text)
         numbers = [as_number(scope, _as_meant(scope, value, kinds)) for value in values]
         return same_type([rounded_like(number, values) for number in numbers])
     texts = [value for value in values if value.kind == "text"]
@@ -95,6 +98,17 @@ def _as_meant(scope: Scope, value: Value, kinds: set[Kind]) -> Value:
     if value.kind == "text" and kinds & set(NUMBERS) == {"boolean"} and is_word:
         return as_condition(scope, value)
     return value
+
+
+def _require_numeric_order(scope: Scope, text: Value) -> None:
+    """11.2021 and 2021.10 look like numbers, but do not sort as numbers do."""
+    names = [name for name in scope.names(text) if re.fullmatch(r"\d+\.\d+", name)]
+    counted = [name for name in names if re.fullmatch(r"(19|20)\d\d\.10", name) or is_date(name)]
+    if any(map(is_date, counted)) or (counted and not order_periods(names, "", None)[1]):
+        raise DataError(
+            f"{text.name} holds {counted[0]!r}, which may be a month, and is compared with a number. "
+            "Write months as '2021-10', in single quotes."
+        )
 
 
 def _as_listed(scope: Scope, values: Sequence[Value]) -> list[Value] | None:

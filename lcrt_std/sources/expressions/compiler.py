@@ -131,6 +131,8 @@ class Compiler:
             second = as_condition(scope, right)
         if sign in ("&", "|") and self._means_bits(sign, left, right):
             return scope.computed(f"{left.sql} {sign} {right.sql}", [left, right])
+        if right.kind == "integer" and right.constant is not None:
+            scope.warn(f"uses the number {right.constant} as a condition. For one of several values, write IN (1, 2).")
         return both(first, second) if is_and else either(first, second)
 
     def _means_bits(self, sign: str, *values: Value) -> bool:
@@ -174,8 +176,8 @@ class Compiler:
 
     def _arithmetic(self, node: Node, left: Value, right: Value) -> Value:
         scope = self.scope
+        sign = "+" if isinstance(node, exp.Add) else "-"
         if isinstance(node, exp.Add | exp.Sub):
-            sign = "+" if isinstance(node, exp.Add) else "-"
             if any(side.kind == "duration" or holds_dates(scope, side) for side in (left, right)):
                 return time_arithmetic(scope, sign, left, right)
         elif isinstance(node, exp.Mul) and "duration" in (left.kind, right.kind) and node.find(exp.Interval):
@@ -192,7 +194,7 @@ class Compiler:
                 return numbers.quotient(left, right, floored=True)
             case exp.Mod():
                 return numbers.remainder(left, right, floored=sign_of(node) == "%%")
-        return numbers.exact(scope, {exp.Add: "+", exp.Sub: "-"}.get(type(node), "*"), left, right)
+        return numbers.exact(scope, "*" if isinstance(node, exp.Mul) else sign, left, right)
 
     def _joined(self, node: exp.DPipe) -> Value:
         left, right = settled(self.value(node.this)), settled(self.value(node.expression))

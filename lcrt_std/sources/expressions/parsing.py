@@ -30,7 +30,7 @@ TESTS = {"is.na", "missing", "inlist", "inrange", "isnan", "isinf", "isfinite", 
 TESTS |= {"regexp_matches", "regexp_full_match", "regexp_like", "list_contains"}
 
 
-class _Tokenizer(DuckDB.Tokenizer):  # type: ignore[misc, valid-type]
+class _Tokenizer(DuckDB.Tokenizer):
     IDENTIFIERS: ClassVar = ['"', "`"]
     KEYWORDS: ClassVar = {
         **DuckDB.Tokenizer.KEYWORDS,

@@ -39,6 +39,8 @@ class Scope:
     declared: Mapping[str, pl.DataType]
     orders: Mapping[str, Sequence[Any]]
     decimal_comma: bool
+    # The columns that have been read as dates, by earlier expressions too, which may have replaced them.
+    dated: list[Any]
     # The rows that reach the part being compiled, inside CASE or after AND.
     guard: Value | None = None
     _seen: dict[tuple[Any, ...], Any] = field(default_factory=dict)
@@ -131,13 +133,17 @@ def _typed(value: Value, dtype: pl.DataType) -> Value:
     if dtype == pl.Boolean:
         return replace(value, kind="boolean")
     if dtype.is_integer():
-        bounds = {pl.Int64(): INT64 - 1, pl.UInt64(): 2 * INT64, pl.Int128(): WIDEST, pl.UInt128(): WIDEST}
+        bounds: dict[Any, int] = {
+            pl.Int64(): INT64 - 1,
+            pl.UInt64(): 2 * INT64,
+            pl.Int128(): WIDEST,
+            pl.UInt128(): WIDEST,
+        }
         return replace(value, kind="integer", bound=bounds.get(dtype, 2**32))
     if dtype.is_numeric():
         return combine("real", "CAST({} AS DOUBLE)", value, polars=lambda x: x.cast(pl.Float64), may_be_nan=True)
     if dtype in (pl.String, pl.Enum, pl.Categorical):
-        # Going through bytes sheds a database's collation.
-        return combine("text", "decode(encode(CAST({} AS VARCHAR)))", value, polars=lambda x: x.cast(pl.String))
+        return combine("text", "CAST({} AS VARCHAR)", value, polars=lambda x: x.cast(pl.String))
     if isinstance(dtype, pl.Datetime) and dtype.time_zone:
         local = from_sql("timestamp", f"timezone({quoted_text(dtype.time_zone)}, {value.sql})", [value])
         return replace(local, utc=combine("timestamp", "timezone('UTC', {})", value))

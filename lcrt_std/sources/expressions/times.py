@@ -4,13 +4,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import Any
 
 from lcrt_std.errors import DataError
 from lcrt_std.sources.expressions.numbers import as_number, exact, trimmed
-from lcrt_std.sources.expressions.scope import Scope
+from lcrt_std.sources.expressions.scope import MOST_NAMES, Scope
 from lcrt_std.sources.expressions.values import NUMBERS, TIMES, Value, as_real, combine, constant, looked_up, settled
 from lcrt_std.sources.period_names import DAY_ORDERS, first_days, is_date, names_a_day
-from lcrt_std.sources.spelling import folded
+from lcrt_std.sources.spelling import SPACES, folded
 
 # The days of over 250 years.
 MOST_DAYS = 100_000
@@ -96,6 +97,7 @@ def _as_times(scope: Scope, values: Sequence[Value], or_null: bool) -> list[Valu
     times = list(values)
     for at, dates in read.items():
         times[at] = _time(dates, _choose(scope, dates, list(read.values())))
+    scope.dated.extend(dates for dates in read.values() if dates.text.columns)
     spans = [(dates, day) for dates in read.values() for day in dates.days if not names_a_day(folded(day))]
     if spans and len(values) > 1 and (len(read) < len(values) or len(spans) < sum(len(d.days) for d in read.values())):
         dates, day = spans[0]
@@ -107,11 +109,25 @@ def _day(text: Value) -> Value:
     return combine("text", "regexp_replace({}, {}, '')", text, constant(CLOCK))
 
 
+def _days_held(scope: Scope, text: Value) -> tuple[Value, list[tuple[Any, ...]]]:
+    """The text without spaces around it, and each day in it, with whether a clock and a zone follow."""
+    names = scope.names(text)
+    if len(names) < MOST_NAMES:
+        # Few enough to take apart here, which spares the engine a regular expression for each row.
+        bare = [name.strip(SPACES) for name in names]
+        clocks = [re.search(CLOCK, name) for name in bare]
+        found = [(re.sub(CLOCK, "", name), bool(clock), bool(clock and clock[5])) for name, clock in zip(bare, clocks)]
+        text = text if bare == names else trimmed(text)
+    else:
+        text = trimmed(text)
+        clock = combine("boolean", "regexp_matches({}, {})", text, constant(CLOCK))
+        zone = combine("boolean", "regexp_extract({}, {}, 5) <> ''", text, constant(CLOCK))
+        found = scope.distinct(_day(text), clock, zone, most=MOST_DAYS)
+    return text, [row for row in found if row[0]]
+
+
 def _read(scope: Scope, value: Value, or_null: bool = False) -> _Dates:
-    text = trimmed(value if value.kind == "text" else combine("text", "CAST({} AS VARCHAR)", value))
-    clock = combine("boolean", "regexp_matches({}, {})", text, constant(CLOCK))
-    zone = combine("boolean", "regexp_extract({}, {}, 5) <> ''", text, constant(CLOCK))
-    found = [row for row in scope.distinct(_day(text), clock, zone, most=MOST_DAYS) if row[0]]
+    text, found = _days_held(scope, value if value.kind == "text" else combine("text", "CAST({} AS VARCHAR)", value))
     days = list(dict.fromkeys(day for day, _, _ in found))
     by_day = dict(zip(days, first_days([folded(day) for day in days])))
     # Of numbers, only 20210315 is a date: 2021-03-15 without quotes is a subtraction.
@@ -138,8 +154,8 @@ def _choose(scope: Scope, dates: _Dates, peers: Sequence[_Dates]) -> dict[str, d
     orders = list(dates.readings)
     if not _disputed(dates, orders):
         return dates.readings[orders[0]]
-    witnesses = [peer for peer in peers if peer.shapes & dates.shapes and set(orders) - set(peer.readings)]
-    witnesses = witnesses or _columns_like(scope, dates)
+    witnesses = _witnesses(dates, peers)
+    witnesses = witnesses or _witnesses(dates, scope.dated) or _witnesses(dates, _dated_columns(scope))
     left = [order for order in orders if all(order in witness.readings for witness in witnesses)]
     if left and not _disputed(dates, left):
         scope.notes.remark(
@@ -159,27 +175,28 @@ def _disputed(dates: _Dates, orders: Sequence[str]) -> str | None:
     return next((day for day in dates.days if len({dates.readings[order][day] for order in orders}) > 1), None)
 
 
-def _columns_like(scope: Scope, dates: _Dates) -> list[_Dates]:
-    """The other columns in use whose dates are written the same way, and rule out an order."""
+def _witnesses(dates: _Dates, others: Sequence[_Dates]) -> list[_Dates]:
+    """Those that are written the same way, and rule out an order."""
+    return [other for other in others if other.shapes & dates.shapes and set(dates.readings) - set(other.readings)]
+
+
+def _dated_columns(scope: Scope) -> list[_Dates]:
     found = []
     for name in scope.needs:
         try:
             with scope.only_where(None):
                 column = scope.column(name)
-                other = _read(scope, column) if column.kind == "text" else None
+                if column.kind == "text" and holds_dates(scope, column):
+                    found.append(_read(scope, column))
         except DataError:
             continue
-        if other and other.shapes & dates.shapes and set(dates.readings) - set(other.readings):
-            found.append(other)
     return found
 
 
 def _time(dates: _Dates, table: dict[str, date]) -> Value:
     text = _day(dates.text) if dates.has_clock else dates.text
-    if table and all(day == str(meant) for day, meant in table.items()):
-        day = combine("date", "TRY_CAST({} AS DATE)", text)
-    else:
-        day = looked_up("date", text, table, "DATE")
+    is_iso = bool(table) and all(day == str(meant) for day, meant in table.items())
+    day = combine("date", "TRY_CAST({} AS DATE)", text) if is_iso else looked_up("date", text, table, "DATE")
     if not dates.has_clock:
         return day
 
@@ -193,6 +210,10 @@ def _time(dates: _Dates, table: dict[str, date]) -> Value:
     seconds = f"({hour}) * 3600 + {amount(2)} * 60 + {amount(3)}"
     shifted = "{0} + to_microseconds(CAST((%s) * 1000000 AS BIGINT))"
     local = combine("timestamp", shifted % seconds, day, dates.text, constant(CLOCK))
+    if is_iso and not dates.has_zone:
+        # DuckDB's own cast is far quicker, but knows no a.m. and p.m.
+        template = "coalesce(CASE WHEN {0} NOT ILIKE '%m' THEN TRY_CAST({0} AS TIMESTAMP) END, {1})"
+        return combine("timestamp", template, dates.text, local)
     if not dates.has_zone:
         return local
     back = f"CASE {group(6)} WHEN '-' THEN 60 ELSE -60 END * ({amount(7)} * 60 + {amount(8)})"

@@ -61,7 +61,7 @@ def constant(value: bool | int | float | str) -> Value:
 def from_sql(kind: Kind, sql: str, parts: Sequence[Value], **fields: Any) -> Value:
     """A value that DuckDB computes from `parts`."""
     named = next((part for part in parts if part.columns), None)
-    inherited = {
+    inherited: dict[str, Any] = {
         "columns": frozenset().union(*(part.columns for part in parts)),
         "windowed": any(part.windowed for part in parts),
         "name": named.name if named else "The expression",
