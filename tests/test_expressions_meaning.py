@@ -76,6 +76,8 @@ def test_narrow_types_neither_wrap_nor_round(computed):
     assert computed("a * 30 + (b - 4)", a=small, b=unsigned) == [2996, -3841]
     assert computed("a * a * a", a=[10**17, 2]) == [pytest.approx(1e51), 8]
     assert computed("a * 1000 + 1 > a * 1000", a=[10**17, 2]) == [T, T]
+    lowest = pl.Series([-(2**63), 1])
+    assert computed("-a > 0 & abs(a) > 0 & a * -1 > 0 & a // -1 > 0", a=lowest) == [T, F]
     assert computed("dose <= 0.1", dose=pl.Series([0.1, 0.2], dtype=pl.Float32)) == [T, F]
 
 

@@ -145,7 +145,7 @@ def _round(scope: Scope, value: Value, digits: Value | None = None) -> Value:
 def _absolute(scope: Scope, value: Value) -> Value:
     number = as_number(scope, value)
     if number.kind == "integer":
-        number = as_integer(number, number.bound + 1)
+        number = as_integer(number, number.bound)
     return combine(number.kind, "abs({})", number, polars=pl.Expr.abs, bound=number.bound, may_be_nan=number.may_be_nan)
 
 

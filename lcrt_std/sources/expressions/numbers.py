@@ -162,6 +162,6 @@ def whole(scope: Scope, number: Value, or_null: bool = False) -> Value:
 
 def stored(scope: Scope, integer: Value) -> Value:
     """As a column: 64 bits if its values allow."""
-    if integer.bound < INT64 or scope.measured(integer).bound < INT64:
+    if integer.is_int64 or integer.bound < INT64 or scope.measured(integer).bound < INT64:
         return as_integer(integer, INT64 - 1)
     return combine("integer", "CAST({} AS DECIMAL(38, 0))", integer, polars=lambda x: x.cast(pl.Decimal(38, 0)))

@@ -134,12 +134,12 @@ def _typed(value: Value, dtype: pl.DataType) -> Value:
         return replace(value, kind="boolean")
     if dtype.is_integer():
         bounds: dict[Any, int] = {
-            pl.Int64(): INT64 - 1,
+            pl.Int64(): INT64,
             pl.UInt64(): 2 * INT64,
             pl.Int128(): WIDEST,
             pl.UInt128(): WIDEST,
         }
-        return replace(value, kind="integer", bound=bounds.get(dtype, 2**32))
+        return replace(value, kind="integer", bound=bounds.get(dtype, 2**32), is_int64=dtype == pl.Int64)
     if dtype.is_numeric():
         return combine("real", "CAST({} AS DOUBLE)", value, polars=lambda x: x.cast(pl.Float64), may_be_nan=True)
     if dtype in (pl.String, pl.Enum, pl.Categorical):

@@ -26,6 +26,8 @@ class Value:
     constant: Any = None
     # No integer's magnitude is above this.
     bound: int = WIDEST
+    # Its type is Int64, whose lowest value has a magnitude that Int64 does not hold.
+    is_int64: bool = False
     may_be_nan: bool = False
     windowed: bool = False
     # The Enum or Categorical type of text that is a factor.
@@ -87,8 +89,10 @@ def as_real(value: Value) -> Value:
 def as_integer(value: Value, bound: int) -> Value:
     """In a type that holds every number up to `bound`."""
     sql, dtype = ("BIGINT", pl.Int64) if bound < INT64 else ("HUGEINT", pl.Int128)
-    own = 1 if value.kind == "boolean" else min(value.bound, bound)
-    return combine("integer", f"CAST({{}} AS {sql})", value, polars=lambda x: x.cast(dtype), bound=own)
+    own = 1 if value.kind == "boolean" else value.bound
+    return combine(
+        "integer", f"CAST({{}} AS {sql})", value, polars=lambda x: x.cast(dtype), bound=own, is_int64=bound < INT64
+    )
 
 
 def settled(value: Value) -> Value:
@@ -101,7 +105,7 @@ def settled(value: Value) -> Value:
 def same_type(numbers: Sequence[Value]) -> list[Value]:
     if any(number.kind == "real" for number in numbers):
         return [settled(as_real(number)) for number in numbers]
-    bound = max(1 if number.kind == "boolean" else number.bound for number in numbers)
+    bound = max(1 if number.kind == "boolean" or number.is_int64 else number.bound for number in numbers)
     return [as_integer(number, bound) for number in numbers]
 
 
@@ -165,6 +169,7 @@ def like_results(value: Value, results: Sequence[Value]) -> Value:
         kind=present[0].kind,
         name=varying[0].name,
         bound=max(result.bound for result in present),
+        is_int64=all(result.is_int64 for result in present),
         may_be_nan=any(result.may_be_nan for result in present),
         factor=factor,
         order=next((result.order for result in present if result.order), ()),
