@@ -64,6 +64,12 @@ def engine(request, monkeypatch):
     return "duckdb" if "duckdb" in request.param else None
 
 
+def with_row_names(separator):
+    """As R's write.table has them."""
+    header, *lines = ROWS.write_csv(separator=separator, quote_style="non_numeric").splitlines(keepends=True)
+    return header + "".join(f'"{number}"{separator}{line}' for number, line in enumerate(lines, 1))
+
+
 SAME = {
     "clean": TEXT,
     "byte-order mark": TEXT.encode("utf-8-sig"),
@@ -86,6 +92,11 @@ SAME = {
     "header case": HEADER.upper().replace(",", " ,") + "\n" + BODY,
     "trailing separator": TEXT.replace("\n", ",\n"),
     "repeated unused header": HEADER + ",note,note\n" + BODY.replace("\n", ',"a,\n""b""",c\n'),
+    "typeset minus": TEXT.replace("-", "\u2212"),
+    "typeset minus and decimal commas": EUROPEAN.replace("-", "\u2212"),
+    "row names": with_row_names(" "),
+    "row names and commas": with_row_names(","),
+    "row names without quotes": with_row_names("\t").replace('"', ""),
     "gzip": gzip.compress(TEXT.encode()),
     "bzip2": bz2.compress(TEXT.encode()),
     "xz": lzma.compress(TEXT.encode()),
@@ -95,6 +106,11 @@ SAME = {
 @pytest.mark.parametrize("case", SAME)
 def test_the_same_table_saved_in_another_way(saved, engine, case):
     assert_clean(read(saved(SAME[case]), engine=engine))
+
+
+def test_a_decimal_comma_in_every_row_is_not_taken_for_row_names(saved):
+    with pytest.raises(DataError, match="more fields"):
+        rows_of(saved("id,x,y\n1,7,2,5\n2,7,3,5\n3,8,0,5\n"), needs={"x": "number", "y": "number"})
 
 
 def test_compressed_files_by_their_usual_names(saved, engine):

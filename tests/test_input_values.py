@@ -1,5 +1,6 @@
 """Values as people write them give the clean result or a message, wherever the table is held."""
 
+import re
 from decimal import Decimal
 
 import duckdb
@@ -66,6 +67,30 @@ def test_an_outcome_blank_in_its_first_thousands_of_rows(held):
     result = lcrt_std.fit(held(pl.concat([blank, ROWS.cast({"y": pl.String})])), BASE)
     assert_agree(result, CLEAN)
     assert result.design.dropped_rows == len(blank) > 3000
+
+
+def test_numbers_in_other_characters(held):
+    spellings = {
+        "\u22121.5": -1.5,
+        "\u2013.25": -0.25,
+        "\uff0d\uff11\uff12\uff0e\uff15": -12.5,
+        "\u200e\u2212\u06f3\u066b\u06f5": -3.5,
+        "\u0967\u0966": 10,
+        "12\u202f345.5": 12345.5,
+        "2e\u22123": 0.002,
+        "1.5 \u00d7 10\u207b\u00b2": 0.015,
+        "NA": None,
+    }
+    frame = pl.DataFrame({"y": ["1"] * 400 + list(spellings), "period": ["\u22121"] * 400 + ["\uff12"] * 9})
+    table = open_table(held(frame), {"y": "number", "period": "label"}, Notes())
+    assert table.backend.collect(table.frame).rows()[400:] == [(value, 2) for value in spellings.values()]
+    assert table.distinct("period", 3) == [-1, 2]
+
+
+@pytest.mark.parametrize("spelling", ["5\u201310", "10\u00b2", "\u00bd", "\u2013", "1\u202f5"])
+def test_characters_that_do_not_spell_one_number(spelling):
+    with pytest.raises(DataError, match=f"holds {re.escape(repr(spelling))} in row 8"):
+        lcrt_std.fit(respelled("y", {3: "\u22121", 7: spelling}), BASE)
 
 
 def test_nan_is_missing_as_null_is(held):

@@ -16,6 +16,7 @@ from lcrt_std.sources.spelling import SPACES
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 LINE = "__lcrt_line"
+ROW_NAMES = "row.names"
 
 
 @dataclass(frozen=True)
@@ -41,15 +42,38 @@ def find_layout(text: str, separator: str | None, wanted: Collection[str], file:
             raise DataError(f"{file} is empty. Export it again.")
         width = len(rows[at])
         below = Counter(len(row) for row in rows[at + 1 :] if row)
-        regular = width > 1 and below[width] * 2 >= below.total()
+        has_row_names = _has_row_names(lines[records[at][1] - 1 :], candidate, width)
+        regular = width > 1 and (has_row_names or below[width] * 2 >= below.total())
         score = (names_found(rows[at], wanted), regular, candidate != " " and width)
         if best is None or score > best[0]:
-            best = score, candidate, rows[:at], records[at]
-    _, found, above, (header, skip) = best  # type: ignore[misc]
+            best = score, candidate, rows[:at], records[at], has_row_names
+    _, found, above, (header, skip), has_row_names = best  # type: ignore[misc]
     note_title(above, file, notes)
     if found != "," and not separator:
         notes.remark(f"Fields are separated by {found!r}.")
+    if has_row_names:
+        header = [ROW_NAMES, *header]
+        tell = notes.remark if lines[skip].startswith('"') else notes.warn
+        tell(f"The header of {file} is one field short, so each row's first field is taken for its name, as in R.")
     return Layout(found, skip, *unique_names(header))
+
+
+def _has_row_names(lines: list[str], separator: str, width: int) -> bool:
+    """Whether the header, which is the first of `lines`, lacks a field for the row names that write.table adds."""
+    # The last line may be cut short.
+    body = [_with_doubled_quotes(line) for line in lines[1:-1] or lines[1:]]
+    reader = csv.reader(body, delimiter=separator, skipinitialspace=separator != "\t")
+    rows = [row for row in islice(reader, TOP_ROWS) if row]
+    if not rows or any(len(row) != width + 1 for row in rows) or not any(row[-1].strip(SPACES) for row in rows):
+        return False
+    # Without R's quotes, a decimal comma in each row would look the same.
+    is_quoted = lines[0].startswith('"') and body[0].startswith('"')
+    return len({row[0] for row in rows}) == len(rows) and (is_quoted or separator != ",")
+
+
+def _with_doubled_quotes(text: str) -> str:
+    """write.table puts a backslash before a quote in a value."""
+    return text.replace('\\"', '""')
 
 
 def parse(text: str, layout: Layout, file: str, notes: Notes) -> pl.DataFrame:
@@ -98,6 +122,8 @@ def _parse_by_record(body: str, layout: Layout, file: str, notes: Notes) -> pl.D
                 short.append(line)
             rows.append([field or None for field in row[:width]] + [None] * (width - len(row)) + [line])
     except csv.Error as error:
+        if '\\"' in body:
+            return _parse_by_record(_with_doubled_quotes(body), layout, file, notes)
         raise DataError(
             f"The row at line {end + 1:,} of {file} cannot be read ({error}). Check that its quotes are closed, "
             "and that quotes inside a quoted field are doubled."

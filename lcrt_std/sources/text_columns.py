@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes, listing, plural
-from lcrt_std.sources import spelling
+from lcrt_std.sources import spelling, typeset
 from lcrt_std.sources.backends import Frame
 from lcrt_std.sources.census import Census, Test, trimmed
 from lcrt_std.sources.opened import Opened
@@ -23,6 +23,8 @@ class TextColumn:
     name: str
     alias: str
     need: str
+    # Trimmed and in plain characters, if some of its numbers are typeset.
+    respelled: nw.Expr | None = None
 
 
 class _UnclearError(Exception):
@@ -54,6 +56,7 @@ ANY_VALUE: dict[str, Test] = {
     "true_false": _spelled(["true", "false"]),
     "yes_no": _spelled(TRUE + FALSE),
     "arm": _spelled(spelling.TREATED + spelling.CONTROL),
+    "typeset": typeset.is_typeset,
 }
 
 
@@ -61,9 +64,13 @@ def read_text(
     opened: Opened, frame: Frame, columns: Sequence[TextColumn], notes: Notes
 ) -> tuple[dict[str, nw.Expr], dict[str, str]]:
     """Each column's value, by alias, and by name the stray words that kept a column of need "any" as text."""
-    census = Census(opened.backend, frame, [column.alias for column in columns], opened.in_memory)
-    tests = {column.alias: ANY_TEXT | ({} if _surely_text(column, census) else ANY_VALUE) for column in columns}
-    counts = census.count(tests)
+    census, counts = _counted(opened, frame, columns)
+    respelled = {
+        alias: _respelled(alias, census, opened) for alias, count in counts.items() if count.get("typeset", 0) > 0
+    }
+    if respelled:
+        columns = [replace(column, respelled=respelled.get(column.alias)) for column in columns]
+        census, counts = _counted(opened, frame.with_columns(**respelled), columns)
     sample = census.sample
     commas = {
         alias
@@ -80,11 +87,29 @@ def read_text(
     return values, {reader.column.name: reader.stray for reader in readers if reader.stray}
 
 
+def _counted(opened: Opened, frame: Frame, columns: Sequence[TextColumn]) -> tuple[Census, dict[str, dict[str, int]]]:
+    census = Census(opened.backend, frame, [column.alias for column in columns], opened.in_memory)
+    tests = {column.alias: ANY_TEXT | ({} if _surely_text(column, census) else ANY_VALUE) for column in columns}
+    return census, census.count(tests)
+
+
+def _respelled(alias: str, census: Census, opened: Opened) -> nw.Expr:
+    """Only the replacements that the column needs, since every later scan pays for them."""
+    rules = list(typeset.replacements(opened.style.stated_decimal or ".").items())
+    found = census.count({alias: {f"rule{at}": _matching(pattern) for at, (pattern, _) in enumerate(rules)}})[alias]
+    text = plain = trimmed(alias, opened.backend)
+    for at, (pattern, replacement) in enumerate(rules):
+        if found[f"rule{at}"]:
+            plain = plain.str.replace_all(pattern, replacement)
+    return nw.when(text.str.contains(typeset.NUMBER)).then(plain).otherwise(text)
+
+
 def _surely_text(column: TextColumn, census: Census) -> bool:
     if column.need != "label":
         return column.need == "text"
     text = census.sample[column.alias].str.strip_chars(spelling.SPACES)
-    return bool((~text.is_in(MISSING) & ~text.str.contains(spelling.NUMBER_LIKE)).any())
+    is_number = text.str.contains(spelling.NUMBER_LIKE) | text.str.contains(typeset.NUMBER)
+    return bool((~text.is_in(MISSING) & ~is_number).any())
 
 
 @dataclass
@@ -131,6 +156,8 @@ class _Reader:
         """Trimmed, with the words in `missing` as null. Tidy columns are left alone, and cost nothing later."""
         alias, counts = self.column.alias, self.counts
         text = trimmed(alias, self.opened.backend) if counts["spaced"] else nw.col(alias).cast(nw.String)
+        if self.column.respelled is not None:
+            text = self.column.respelled
         found = [word for word in self._marks() if word in missing]
         if found and found != ["NA"]:
             self.notes.remark(f"In column {self.column.name!r}, {_shown(found)} is read as missing.")
