@@ -190,6 +190,13 @@ def test_files_saved_by_r(tmp_path):
         lcrt_std.fit(tmp_path / "trial.RData", FORMULA)
 
 
+def test_a_factor_of_numerals_stays_one_on_both_engines(tmp_path):
+    grade = pl.col("grade").replace({"low": "1", "mid": "2", "high": "7"}).cast(pl.Categorical)
+    ROWS.with_columns(grade).write_ipc(path := tmp_path / "trial.arrow")
+    for engine in ("polars", "duckdb"):
+        assert_agree(lcrt_std.fit(read(path, engine=engine), FORMULA), CLEAN)
+
+
 def test_a_database_is_queried_and_never_written(tmp_path):
     write_database(path := tmp_path / "trial.db")
     with duckdb.connect(path) as connection:

@@ -11,7 +11,7 @@ from lcrt_std.errors import OptionError
 from lcrt_std.sources.files import Source, read
 from lcrt_std.spec import CHOICES
 
-READING = ("sheet", "table", "query", "encoding", "separator", "decimal", "where", "engine")
+READING = ("sheet", "table", "query", "encoding", "separator", "decimal", "where", "engine", "wide_period")
 COLUMNS = ("cluster", "period", "treatment", "subject", "family", "treated", "event", "period_order")
 IMPUTING = ("imputer", "seed", "auxiliary", "closed")
 
@@ -56,6 +56,13 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--encoding", help="of a text file, such as cp1252 (default: detected)")
     add("--separator", metavar="CHAR", help="between fields; 'tab' for a tab (default: detected)")
     add("--decimal", metavar="CHAR", help="the decimal mark, . or , (default: detected)")
+    add(
+        "--wide",
+        action="append",
+        metavar="NAME=COLUMNS",
+        help="stack a column for each visit, as in 'y=y_*' or 'y=0:base,6:later'; repeatable",
+    )
+    add("--wide-period", metavar="NAME", help="of the period column that --wide makes (default: period)")
     add("--derive", action="append", metavar="NAME=SQL", help="add a column, as in 'trt=phase > 0'; repeatable")
     add("--where", action="append", metavar="SQL", help="keep the rows where this holds; repeatable")
     add("--engine", choices=("polars", "duckdb"), help="which engine scans the file")
@@ -74,7 +81,25 @@ def source_of(arguments: argparse.Namespace) -> Source:
     options = given(arguments, READING)
     if conditions := options.get("where"):
         options["where"] = conditions[0] if len(conditions) == 1 else " AND ".join(f"({c})" for c in conditions)
-    return read(arguments.file, derive=derive, **options)
+    return read(arguments.file, derive=derive, wide=_wide(getattr(arguments, "wide", [])), **options)
+
+
+def _wide(items: Iterable[str]) -> dict[str, str | dict[str, str]]:
+    wide: dict[str, str | dict[str, str]] = {}
+    for item in items:
+        name, _, columns = (part.strip() for part in item.partition("="))
+        entries = [] if "*" in columns or "\n" in columns else comma_list(columns)
+        pairs = [[part.strip() for part in entry.partition(":")] for entry in entries]
+        if not name or not ("*" in columns or (pairs and all(map(all, pairs)))):
+            raise OptionError(
+                f"--wide {item!r} needs a name, = and either a pattern, as in 'y=y_*', or each period with its "
+                "column, as in 'y=0:base,6:later'."
+            )
+        listed = {period: column for period, _, column in pairs}
+        if name in wide or len(listed) < len(pairs):
+            raise OptionError(f"--wide gives {name!r}, or one of its periods, twice. Give each once.")
+        wide[name] = listed or columns
+    return wide
 
 
 def add_columns(parser: argparse.ArgumentParser) -> Any:

@@ -14,11 +14,16 @@ from lcrt_std.sources.files import read
 
 VERSION = 1
 TEXTS, NAMED_TEXTS = "a list of texts", "a table of texts"
-KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list"}
+KINDS = {str: "text in quotes", int: "a whole number", bool: "true or false", list: "a list", dict: "a table"}
 
 # The kinds of value each key takes. An empty tuple leaves the check to `Spec`.
 SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
-    "data": {**dict.fromkeys(("path", *READING), (str,)), "sheet": (str, int), "derive": (NAMED_TEXTS,)},
+    "data": {
+        **dict.fromkeys(("path", *READING), (str,)),
+        "sheet": (str, int),
+        "derive": (NAMED_TEXTS,),
+        "wide": (dict,),
+    },
     "analysis": {
         **dict.fromkeys(FIT_OPTIONS, ()),
         **dict.fromkeys(("formula", "estimand"), (str,)),

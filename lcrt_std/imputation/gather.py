@@ -14,8 +14,9 @@ from lcrt_std.formula.terms import Formula
 from lcrt_std.sources.backends import Backend
 from lcrt_std.sources.coding import binary_coding
 from lcrt_std.sources.inputs import open_any
-from lcrt_std.sources.opened import Request
-from lcrt_std.sources.table import Table, find_columns, open_table
+from lcrt_std.sources.labels import code_of, with_label
+from lcrt_std.sources.opened import Request, Source
+from lcrt_std.sources.table import Table, find_columns, open_table, with_labels
 from lcrt_std.sources.whole import typed_whole
 from lcrt_std.spec import Spec
 
@@ -38,6 +39,11 @@ def gather(
     for name in needs:
         if name.startswith("^") and name.endswith("$"):
             raise DataError(f"polars takes the column name {name!r} for a pattern. Rename the column to impute it.")
+    if isinstance(data, Source) and data.wide and not spec.subject:
+        notes.warn(
+            "Without subject= (--subject), a person's other visits do not inform the imputations. Name the file's "
+            "id column, or pass subject='subject' to have the people numbered."
+        )
     whole = pl.DataFrame()
     if keep is None:
         opened = open_any(data, Request(needs, others="spare"), notes)
@@ -45,8 +51,7 @@ def gather(
         with opened.backend.reading():
             whole = typed_whole(opened, needs, notes).collect()
         named = {name: opened.columns[at] for name, at in find_columns(opened, needs, notes).items()}
-        labels = {name: opened.value_labels[own] for name, own in named.items() if own in opened.value_labels}
-        table = replace(open_table(whole, needs, notes), value_labels=labels, opened=opened)
+        table = with_labels(replace(open_table(whole, needs, notes), opened=opened), opened, named, needs)
     else:
         spare: dict[str, Any] = {name: "spare" for name in keep if name not in needs}
         table = open_table(data, needs | spare, notes)
@@ -58,9 +63,15 @@ def gather(
     coded = {spec.treatment: (spec.treated, "treated")}
     if spec.family == "binomial" and isinstance(formula.response, Name):
         coded[formula.response.name] = (spec.event, "event")
-    for name in coded.keys() & table.value_labels.keys():
-        binary_coding(table, name, *coded[name])
-        columns[name] = _spelled(columns[name], table.value_labels[name], coded[name][0])
+    for name, (positive, option) in coded.items():
+        if labels := table.value_labels.get(name):
+            coding = binary_coding(table, name, positive, option)
+            columns[name] = _spelled(columns[name], labels, positive, coding.ones)
+            if columns[name].dtype != pl.String and coding.ones == (with_label(0, labels),):
+                notes.warn(
+                    f"The imputed data keep the codes of column {name!r} but not its labels, so every analysis of "
+                    f"them needs {option}=0 (--{option} 0) as well."
+                )
     return pl.DataFrame(columns).rechunk()
 
 
@@ -88,9 +99,12 @@ def _kept_as_text(column: pl.Series, need: str | None) -> pl.Series:
     return column.cast(pl.Categorical) if is_text and column.cast(pl.Float64, strict=False).count() else column
 
 
-def _spelled(column: pl.Series, labels: Mapping[Any, str], positive: Any) -> pl.Series:
+def _spelled(column: pl.Series, labels: Mapping[Any, str], positive: Any, ones: Sequence[Any]) -> pl.Series:
     """A file's value labels are not kept, so a column that the user codes by its labels holds them instead."""
     codes = column.drop_nulls().unique().to_list()
     if not isinstance(positive, str) or positive.strip() in {*map(label, codes), *map(str, codes)}:
         return column
-    return column.replace_strict({code: labels.get(code, label(code)) for code in codes}, return_dtype=pl.String)
+    # The label of the value that is 1 is written as the user named it, so that the same name finds it again.
+    texts = {code: positive if with_label(code, labels) in ones else labels.get(code_of(code)) for code in codes}
+    spelled = {code: text or label(code) for code, text in texts.items()}
+    return column.replace_strict(spelled, return_dtype=pl.String)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike, fsdecode
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -15,11 +16,17 @@ from lcrt_std.sources.columnar import combine, open_parquet, read_arrow, read_js
 from lcrt_std.sources.database import hand_over, open_database
 from lcrt_std.sources.delimited import open_delimited
 from lcrt_std.sources.delta import open_delta
+from lcrt_std.sources.derived_labels import with_derived_labels
 from lcrt_std.sources.expressions import apply_expressions, parse_expressions, with_inputs
 from lcrt_std.sources.folders import expand
-from lcrt_std.sources.foreign import READERS, read_r, read_statistical
+from lcrt_std.sources.foreign import READERS, read_statistical
+from lcrt_std.sources.headers import matches, needs_by_column
+from lcrt_std.sources.labels import Labels, merged_labels
+from lcrt_std.sources.non_answers import without_non_answers
 from lcrt_std.sources.opened import ORIGIN, Opened, Request
 from lcrt_std.sources.opened import Source as Source
+from lcrt_std.sources.r_tables import read_r
+from lcrt_std.sources.wide import checked_wide, in_the_file, lengthened
 from lcrt_std.sources.workbook import read_workbook
 
 # The kinds of file that each option is for.
@@ -46,6 +53,8 @@ def read(
     derive: Mapping[str, str] | None = None,
     where: str | None = None,
     engine: str | None = None,
+    wide: Mapping[str, str | Mapping[Any, str]] | None = None,
+    wide_period: str | None = None,
 ) -> Source:
     """Describe a file for `fit` or `impute`. Nothing is read until they run.
 
@@ -60,7 +69,12 @@ def read(
         decimal: "." or ",". Giving it also allows thousands separators.
         derive: New or replaced columns, each a SQL expression: `{"trt": "phase > 0"}`. They are made in order.
         where: A SQL condition on the rows to keep. It sees the derived columns.
-        engine: "polars", the default for files, or "duckdb". The SQL is that engine's.
+        engine: "polars", the default for files, or "duckdb". `derive` and `where` mean the same on both.
+        wide: For a file with one row for each person, the columns of each variable that is measured at every
+            visit: a pattern in which * stands for the period, `{"y": "y_*"}`, or each period's column,
+            `{"y": {0: "base", 6: "later"}}`. The table then has a row for each visit, a column `period` and, unless
+            the file has one, a column `subject` that numbers the people. `derive` and `where` see that table.
+        wide_period: Another name for the column `period` that `wide` makes.
 
     Raises:
         OptionError: An argument is not valid.
@@ -90,6 +104,7 @@ def read(
     if not isinstance(derive, Mapping | None):
         raise OptionError("derive must map names to SQL expressions, such as {'trt': 'phase > 0'}.")
     source = Source(path, dict(derive or {}), where, sheet, table, query, encoding, separator, decimal, engine)
+    source = replace(source, wide=checked_wide(wide, wide_period), wide_period=wide_period or source.wide_period)
     parse_expressions(source)
     return source
 
@@ -105,9 +120,10 @@ def open_source(source: Source, request: Request, notes: Notes) -> Opened:
         for option, kinds in APPLIES.items():
             if getattr(source, option) is not None and kind not in kinds:
                 raise OptionError(f"{option}= (--{option}) does not apply to {kind} files, such as {files[0].name}.")
-        opened = _open(files, root, kind, source, inputs, notes)
+        opened = _open(files, root, kind, source, in_the_file(inputs, source), notes)
+        opened = without_non_answers(lengthened(opened, source, inputs, notes), source, request, notes)
         if source.engine == "duckdb" and isinstance(opened.backend, Polars):
-            opened = hand_over(opened, inputs)
+            opened = hand_over(_with_declared_numerals(opened, inputs), inputs)
     except (LcrtError, MemoryError):
         raise
     except OSError as error:
@@ -116,7 +132,8 @@ def open_source(source: Source, request: Request, notes: Notes) -> Opened:
         # Each library has its own errors for a damaged file.
         reason = str(error).strip().split("\n")[0][:300] or type(error).__name__
         raise DataError(f"{path!r} cannot be read as {kind}: {reason}. Check it, or export it again.") from error
-    return apply_expressions(replace(opened, stamps=stamps), expressions, request, notes)
+    derived = apply_expressions(replace(opened, stamps=stamps), expressions, request, notes)
+    return with_derived_labels(opened, derived, source, request)
 
 
 def _open(
@@ -141,15 +158,38 @@ def _open(
             row = pl.format("row {} of {}", pl.int_range(pl.len()) + 1, pl.lit(paths.shown(file, root)))
             frame = frame.with_columns(row.alias(ORIGIN))
         frames.append(frame)
-    if len({str(part.value_labels) for part in parts}) > 1:
-        notes.warn("The files label their values differently. Check that each code means the same in all of them.")
+    shown = [paths.shown(file, root) for file in files]
+    native = combine(frames, shown, request, notes)
     return replace(
         parts[0],
-        native=combine(frames, [paths.shown(file, root) for file in files], request, notes),
+        native=native,
+        value_labels=_labels_of(dict(zip(shown, parts)), native.collect_schema().names(), notes),
         in_memory=all(part.in_memory for part in parts),
         repeated=frozenset().union(*(part.repeated for part in parts)),
         held=tuple(folder for part in parts for folder in part.held),
     )
+
+
+def _with_declared_numerals(opened: Opened, request: Request) -> Opened:
+    """DuckDB has no unordered factors, so one with levels such as "1" and "7" would become a quantity there."""
+    frame, schema = opened.native, opened.native.collect_schema()
+    for name in needs_by_column(request, opened.columns):
+        if schema[name] == pl.Categorical:
+            column = pl.nth(schema.names().index(name)).cast(pl.String)
+            levels = frame.select(column.drop_nulls().unique()).collect().to_series()
+            numbers = levels.cast(pl.Float64, strict=False)
+            if not numbers.has_nulls():
+                frame = frame.with_columns(column.cast(pl.Enum(levels.gather(numbers.arg_sort()))))
+    return replace(opened, native=frame)
+
+
+def _labels_of(parts: Mapping[str, Opened], columns: Sequence[str], notes: Notes) -> dict[str, Labels]:
+    """Under the names of the combined table, which one file may spell in another case."""
+    by_column: dict[str, dict[str, Labels]] = {}
+    for file, part in parts.items():
+        for name, codes in part.value_labels.items():
+            by_column.setdefault(columns[matches(name, columns)[0]], {})[file] = codes
+    return {name: merged_labels(by_file, name, notes) for name, by_file in by_column.items()}
 
 
 def _open_one(file: Path, kind: str, source: Source, request: Request, notes: Notes) -> Opened:

@@ -1,6 +1,6 @@
-"""Tables from SAS, Stata, SPSS, R and pandas."""
+"""Tables from SAS, Stata, SPSS and pandas."""
 
-import warnings
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,16 @@ import polars as pl
 
 from lcrt_std.errors import DataError, Notes, label
 from lcrt_std.sources.backends import Polars
-from lcrt_std.sources.database import choose
 from lcrt_std.sources.headers import needs_by_column, unique_names
+from lcrt_std.sources.labels import Labels, value_labels
 from lcrt_std.sources.opened import Opened, Request, Source
 
 READERS = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "Stata": "read_dta", "SPSS": "read_sav"}
+# The formats that come with SAS only say how to print a value. Others hold labels.
+SAS_OWN_FORMAT = re.compile(
+    r"\$?(|[DEFZ]|BEST[DX]?|CHAR|(COMMA|DOLLAR|EURO|NUM)X?|PERCENTN?|NEGPAREN|PVALUE|HEX|UPCASE|NL\w+|(E|B|IS)8601\w+"
+    r"|DATE(TIME|AMPM)?|(DDMMYY|MMDDYY|YYMMDD|YYMM|MMYY|YYQ)[BCDNPS]?|MONYY|YEAR|TIME(AMPM)?|TOD|HHMM|(WEEK|WORD)DAT[EX])"
+)
 
 
 def read_statistical(path: Path, kind: str, source: Source, request: Request, notes: Notes) -> Opened:
@@ -24,61 +29,108 @@ def read_statistical(path: Path, kind: str, source: Source, request: Request, no
     if kind == "SAS transport" and path.stat().st_size % 80:
         # The format does not count its rows, so nothing else would show that some are lost.
         raise DataError(f"{path.name} does not end on a whole 80-byte record, so it is cut short. Export it again.")
-
-    def load(encoding: str | None) -> tuple[pl.DataFrame, Any]:
-        reader = getattr(pyreadstat, READERS[kind])
-        options = {"encoding": encoding, "output_format": "polars"}
-        names = reader(str(path), metadataonly=True, **options)[1].column_names
-        frame, about = reader(str(path), usecols=list(needs_by_column(request, names)) or None, **options)
-        unread = (pl.lit(None).alias(name) for name in names if name not in frame.columns)
-        return frame.with_columns(unread).select(pl.selectors.by_name(*names)), about
-
+    encoding = source.encoding and source.encoding.upper().replace("LATIN-1", "LATIN1")
     try:
-        frame, about = load(source.encoding and source.encoding.upper().replace("LATIN-1", "LATIN1"))
+        frame, about = _load(path, kind, encoding, request, notes)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if source.encoding or not (isinstance(error, UnicodeError) or "encoding" in str(error)):
             raise
-        frame, about = load("LATIN1")
-        notes.warn(
-            f"The text in {path.name} is not in the encoding it declares, and is read as Latin-1. "
-            "If names look wrong, give encoding= (--encoding)."
-        )
-    return Opened(frame.lazy(), Polars(), in_memory=True, value_labels=about.variable_value_labels)
+        frame, about = _load(path, kind, "LATIN1", request, notes)
+        warn_of_latin_1(path, notes)
+    used = needs_by_column(request, frame.columns)
+    if kind.startswith("SAS"):
+        formats = {name: about.original_variable_types.get(name) or "" for name in used}
+        formats = {name: text for name, text in formats.items() if not frame[name].dtype.is_temporal()}
+        labels = _catalog_labels(path, formats, used, encoding, notes)
+    else:
+        labels = {name: _own_labels(about, name) for name in used}
+    labels = {name: codes for name, codes in labels.items() if codes}
+    return Opened(frame.lazy(), Polars(), in_memory=True, value_labels=labels)
 
 
-def read_r(path: Path, source: Source, request: Request, notes: Notes) -> Opened:
-    import pandas as pd
-    import rdata
+def warn_of_latin_1(path: Path, notes: Notes) -> None:
+    notes.warn(
+        f"The text in {path.name} is not in the encoding it declares, and is read as Latin-1. "
+        "If names look wrong, give encoding= (--encoding)."
+    )
 
-    def factor(codes: Any, attributes: Mapping[str, Any]) -> Any:
-        levels = list(attributes["levels"])
-        codes = np.ma.filled(codes, 0).astype(int) - 1
-        known = [at for at, level in enumerate(levels) if level is not None]
-        kept = [str(levels[at]) for at in known]
-        # R sorts levels by default, and then their order says nothing about time.
-        chosen = "ordered" in attributes["class"] or kept not in (sorted(kept), sorted(kept, key=str.casefold))
-        return pd.Categorical.from_codes(pd.Index(known).get_indexer(codes), kept, ordered=chosen)
 
-    def moment(unit: str) -> Any:
-        return lambda values, _: pd.to_datetime(np.ma.filled(values.astype(float), np.nan), unit=unit)
+def date_if_midnight(moments: pl.Series) -> pl.Series:
+    return moments.cast(pl.Date) if (moments == moments.dt.truncate("1d")).all() else moments
 
-    classes: dict[Any, Any] = {"factor": factor, "ordered": factor, "Date": moment("D"), "POSIXct": moment("s")}
-    with warnings.catch_warnings():
-        # The library warns of each class it does not know, such as a tibble's, and reads the data beneath.
-        warnings.simplefilter("ignore")
-        parsed = rdata.parser.parse_file(path)
-        constructors = {**rdata.conversion.DEFAULT_CLASS_MAP, **classes}
-        found = rdata.conversion.convert(parsed, constructors, default_encoding=source.encoding or "utf-8")
-    objects = found if isinstance(found, dict) else {path.stem: found}
-    tables = {str(name): value for name, value in objects.items() if isinstance(value, pd.DataFrame)}
-    chosen = choose(list(tables), source.table, "table", path.name)
-    if len(objects) > 1:
-        notes.remark(f"The data frame {chosen!r} of {path.name} is read.")
-    opened = from_pandas(tables[chosen], request)
-    frame = opened.native.collect()
-    times = [column for column in frame if column.dtype == pl.Datetime]
-    dates = [column.cast(pl.Date) for column in times if (column == column.dt.truncate("1d")).all()]
-    return Opened(frame.with_columns(dates).lazy(), Polars(), in_memory=True, repeated=opened.repeated)
+
+def _load(path: Path, kind: str, encoding: str | None, request: Request, notes: Notes) -> tuple[pl.DataFrame, Any]:
+    import pyreadstat
+
+    def read(**options: Any) -> tuple[pl.DataFrame, Any]:
+        return getattr(pyreadstat, READERS[kind])(str(path), encoding=encoding, output_format="polars", **options)
+
+    _, about = read(metadataonly=True, **({"user_missing": True} if kind == "SPSS" else {}))
+    names = about.column_names
+    frame, _ = read(usecols=list(needs_by_column(request, names)) or None)
+    frame = frame.with_columns(date_if_midnight(column) for column in frame if column.dtype == pl.Datetime)
+    if times := [column.name for column in frame if column.dtype == pl.Time]:
+        # As a time of day, a stay of 30 hours would be one of 6.
+        stored, _ = read(usecols=times, disable_datetime_conversion=True)
+        frame = frame.with_columns(column / (1000 if kind == "Stata" else 1) for column in stored)
+        for name in needs_by_column(request.without_others(), times):
+            notes.remark(f"Column {name!r} is a length of time, and is read as a number of secs.")
+    unread = (pl.lit(None).alias(name) for name in names if name not in frame.columns)
+    return frame.with_columns(unread).select(pl.selectors.by_name(*names)), about
+
+
+def _own_labels(about: Any, name: str) -> Labels:
+    spans = about.missing_ranges.get(name, [])
+    is_text = about.readstat_variable_types[name] == "string"
+    return value_labels(
+        (code, text)
+        for code, text in about.variable_value_labels.get(name, {}).items()
+        # The letter of a missing value such as .a is text among numbers.
+        if isinstance(code, str) == is_text and not any(span["lo"] <= code <= span["hi"] for span in spans)
+    )
+
+
+def _catalog_labels(
+    path: Path, formats: Mapping[str, str], needs: Mapping[str, str], encoding: str | None, notes: Notes
+) -> dict[str, Labels]:
+    """A SAS file only names each column's format. The labels are in a catalog, which is looked for beside it."""
+    wanted = {name: _bare(text) for name, text in formats.items() if not SAS_OWN_FORMAT.fullmatch(_bare(text))}
+    if not wanted:
+        return {}
+    catalogs = [file for file in path.parent.iterdir() if file.suffix.lower() == ".sas7bcat"]
+    known: dict[str, Labels] = {}
+    # The file's namesake comes first, and then the catalog that SAS itself would search.
+    for file in sorted(catalogs, key=lambda file: (file.stem != path.stem, file.stem.lower() != "formats", file)):
+        found = _read_catalog(file, encoding, notes)
+        if (found.keys() - known.keys()) & set(wanted.values()):
+            notes.remark(f"Value labels are read from {file.name}.")
+        known = found | known
+    for name, text in wanted.items():
+        if text not in known and needs[name] in ("value", "number", "any"):
+            notes.warn(
+                f"Column {name!r} has the SAS format {text}, which is in no catalog beside {path.name}, so what its "
+                "codes mean cannot be checked. Put the .sas7bcat file in the same folder, or check the codes yourself."
+            )
+    return {name: known[text] for name, text in wanted.items() if text in known}
+
+
+def _bare(sas_format: str) -> str:
+    """Without its width and decimals."""
+    return re.sub(r"\d*\.?\d*$", "", sas_format.upper())
+
+
+def _read_catalog(path: Path, encoding: str | None, notes: Notes) -> dict[str, Labels]:
+    import pyreadstat
+
+    try:
+        _, about = pyreadstat.read_sas7bcat(str(path), encoding=encoding, output_format="dict")
+    except (UnicodeError, pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
+        notes.warn(f"The format catalog {path.name} cannot be read ({error}), so its value labels are not used.")
+        return {}
+    return {
+        _bare(name): value_labels(pair for pair in codes.items() if isinstance(pair[0], str) == name.startswith("$"))
+        for name, codes in about.value_labels.items()
+    }
 
 
 def from_pandas(data: Any, request: Request) -> Opened:

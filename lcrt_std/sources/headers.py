@@ -1,5 +1,6 @@
 """Finding the row of column names, and the column that a name means."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
@@ -47,9 +48,18 @@ def position_of(name: str, available: Sequence[str], notes: Notes, repeated: Col
 def needs_by_column(request: Request, available: Sequence[str]) -> dict[str, str]:
     """The request under the table's own names, without those it lacks."""
     needs = {name: request.others for name in available if request.others and name != ORIGIN}
+    for pattern, need in request.patterns.items():
+        needs |= {name: need for name in available if in_place_of_star(pattern, name)}
     for name, need in reversed(list(request.needs.items())):
         needs |= {available[at]: need for at in matches(name, available)}
     return needs
+
+
+def in_place_of_star(pattern: str, name: str) -> str | None:
+    """The part of `name` that the * of `pattern` stands for, if it matches in any letter case."""
+    before, _, after = pattern.partition("*")
+    found = re.fullmatch(f"{re.escape(before)}(.+){re.escape(after)}", name, re.IGNORECASE)
+    return found[1] if found and name != ORIGIN else None
 
 
 def names_found(row: Row, wanted: Iterable[str]) -> int:
@@ -100,7 +110,7 @@ def align(headers: Sequence[Sequence[str]], files: Sequence[str], request: Reque
             names.append(name)
         known += [name for name in names if name not in known]
         aligned.append(names)
-    used = needs_by_column(Request(request.needs), known)
+    used = needs_by_column(request.without_others(), known)
     for names, file in zip(aligned, files):
         if lacking := [name for name in used if name not in names]:
             raise DataError(

@@ -1,7 +1,7 @@
 """What every reader is given, and what it hands back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,8 @@ class Source:
     separator: str | None = None
     decimal: str | None = None
     engine: str | None = None
+    wide: Mapping[str, str | Mapping[str, str]] = field(default_factory=dict)
+    wide_period: str = "period"
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,15 @@ class Request:
     Besides a `Need` there are "text", "any" (a number if it is one, and otherwise text) and "spare" (the same,
     but codes with leading zeros and numbers that could be read in two ways stay text).
     `others` is the need of every other column, or None if they go unused.
+    `patterns` are names in which * stands for any text, with the need of the columns that they match.
     """
 
     needs: Mapping[str, str]
     others: str | None = None
+    patterns: Mapping[str, str] = field(default_factory=dict)
+
+    def without_others(self) -> "Request":
+        return replace(self, others=None)
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,8 @@ class Opened:
     stamps: Mapping[Path, tuple[int, int] | None] = field(default_factory=dict)
     # Temporary folders, which are removed when nothing refers to them.
     held: tuple[Any, ...] = ()
+    # Derived columns whose labels are those of other codes, which the user may have reversed on purpose.
+    recoded: frozenset[str] = frozenset()
 
     @property
     def columns(self) -> list[str]:

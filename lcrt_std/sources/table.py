@@ -7,10 +7,11 @@ from typing import Any, Literal
 import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes, label, listing
-from lcrt_std.sources import paths
+from lcrt_std.sources import paths, wording
 from lcrt_std.sources.backends import Backend, Frame
 from lcrt_std.sources.headers import position_of
 from lcrt_std.sources.inputs import open_any
+from lcrt_std.sources.labels import Labels
 from lcrt_std.sources.opened import ORIGIN, Opened, Request
 from lcrt_std.sources.plain import make_plain
 from lcrt_std.sources.spelling import SPACES
@@ -28,9 +29,12 @@ class Table:
     aliases: dict[str, str]
     kinds: dict[str, str]
     declared_levels: dict[str, list[str]]
-    # From Stata and SPSS: what each code of a column stands for.
-    value_labels: dict[str, Mapping[Any, str]] = field(default_factory=dict)
+    # From a statistics package: what each code of a column stands for.
+    value_labels: dict[str, Labels] = field(default_factory=dict)
     opened: Opened | None = None
+    # As in `Opened`.
+    recoded: frozenset[str] = frozenset()
+    notes: Notes = field(default_factory=Notes)
 
     def column(self, name: str) -> nw.Expr:
         return nw.col(self.aliases[name])
@@ -74,12 +78,37 @@ def open_table(data: Any, needs: Mapping[str, Need], notes: Notes) -> Table:
         for name, alias in aliases.items()
         if isinstance(dtype := given[alias], nw.Enum) and kinds[name] == "text"
     }
-    labels = {name: codes for name, at in positions.items() if (codes := opened.value_labels.get(available[at]))}
+    table = Table(frame, backend, aliases, kinds, declared, opened=replace(opened, native=None), notes=notes)
+    return with_labels(table, opened, {name: available[at] for name, at in positions.items()}, needs)
+
+
+def with_labels(table: Table, opened: Opened, own_names: Mapping[str, str], needs: Mapping[str, str]) -> Table:
+    """With the value labels that `opened` has under `own_names`, and a warning where codes may not be quantities."""
+    labels = {name: codes for name, own in own_names.items() if (codes := opened.value_labels.get(own))}
+    recoded = frozenset(name for name, own in own_names.items() if own in opened.recoded)
     for name, codes in labels.items():
-        if needs[name] == "value" and kinds[name] == "number" and len(codes) > 2:
-            shown = listing([f"{label(code)} = {text}" for code, text in codes.items()], 4)
-            notes.warn(f"Column {name!r} has labelled codes ({shown}). Unless it is a quantity, write factor({name}).")
-    return Table(frame, backend, aliases, kinds, declared, labels, replace(opened, native=None))
+        if table.kinds[name] != "number" or name in recoded:
+            continue
+        answers = {c: text for c, text in codes.items() if not isinstance(c, str) and not wording.is_no_answer(text)}
+        shown = listing([f"{label(code)} = {text}" for code, text in answers.items()], 4)
+        if needs[name] == "value" and len(answers) > 2:
+            table.notes.warn(
+                f"Column {name!r} has labelled codes ({shown}). Unless it is a quantity, write factor({name})."
+            )
+        elif needs[name] == "number" and _runs_backwards(answers):
+            table.notes.warn(
+                f"Column {name!r} is labelled {shown} and is used as a number, so a higher mean says that there are "
+                "fewer events. If that is not meant, recode it with derive= (--derive)."
+            )
+    return replace(table, value_labels=labels, recoded=recoded)
+
+
+def _runs_backwards(labels: Labels) -> bool:
+    """Whether the lower code of a pair is the event."""
+    if len(labels) != 2:
+        return False
+    lower, higher = (wording.event_sense(labels[code]) for code in sorted(labels))
+    return lower > higher and wording.CLEAR in (lower, -higher)
 
 
 def find_columns(opened: Opened, needs: Mapping[str, str], notes: Notes) -> dict[str, int]:
