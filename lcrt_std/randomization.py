@@ -21,6 +21,7 @@ from lcrt_std.inference.soundness import check_sound
 from lcrt_std.inference.standardize import Standardizer
 from lcrt_std.models.choose import choose_model
 from lcrt_std.progress import progress
+from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
 from lcrt_std.spec import Spec, require_count
 from lcrt_std.trial import Trial
@@ -123,7 +124,7 @@ def _by_cluster(data: Any, cluster: str, column: str | None, summary: Summary) -
     """A cluster-level column, as a number for each of the grid's clusters."""
     if column is None:
         return None
-    table, clusters = open_table(data, {cluster: "label", column: "label"}, Notes()), summary.cells.clusters
+    table, clusters = open_table(data, Request({cluster: "label", column: "label"}), Notes()), summary.cells.clusters
     value = table.column(column).cast(nw.String)
     query = table.frame.select(cluster=table.column(cluster), value=value).group_by("cluster")
     found = table.backend.collect(query.agg(low=nw.col("value").min(), high=nw.col("value").max()))

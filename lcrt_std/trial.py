@@ -7,7 +7,7 @@ from typing import Any
 from lcrt_std import assemble
 from lcrt_std.engine.cells import Cells, Summary
 from lcrt_std.engine.cohort import Attendance, scan_attendance
-from lcrt_std.engine.rows import column_needs, prepare_rows
+from lcrt_std.engine.rows import prepare_rows, request_of
 from lcrt_std.engine.summarize import imputation_numbers, one_imputation, summarize
 from lcrt_std.errors import Notes
 from lcrt_std.findings import Design, ImputationModel
@@ -27,13 +27,16 @@ class Trial:
         self.notes = Notes()
         self.formula = parse_formula(spec.formula)
         check_supported(self.formula, spec, is_custom)
-        stack = as_stack(data, spec, column_needs(self.formula, spec), self.notes)
+        stack = as_stack(data, spec, request_of(self.formula, spec), self.notes)
         self.spec, self.original = stack.spec, stack.original
         self.imputation_model = None
         if record := stack.record:
             kinds = {name: kind for name, (kind, _) in record.variables.items()}
             self.imputation_model = ImputationModel(record.imputer, record.formula, kinds, list(record.delta))
-        self.table = open_table(stack.data, column_needs(self.formula, self.spec), self.notes)
+        self.table = open_table(stack.data, request_of(self.formula, self.spec), self.notes)
+        self.is_custom = is_custom
+        if is_custom:
+            self.table.expect_scans()
         column = self.spec.imputation
         self.copies = imputation_numbers(self.table, column, stack.shared) if column else [None]
 
@@ -41,6 +44,8 @@ class Trial:
         """The one data set, or each imputation."""
         standardizer: Standardizer | None = None
         for summary in summarize(self.table, self.formula, self.spec, self.notes, self.copies):
+            if self.is_custom:
+                self.table.expect_scans()
             if standardizer is None:
                 standardizer = Standardizer(summary, self.spec.v_cate)
                 check_identified(summary.cells, standardizer.eligible, self.spec, self.notes)
@@ -63,7 +68,7 @@ class Trial:
             return None
         if self.original is not None:
             spec = replace(spec, imputation=None)
-            table = open_table(self.original, column_needs(self.formula, spec), Notes())
+            table = open_table(self.original, request_of(self.formula, spec), Notes())
         elif spec.imputation:
             # Only to check that no one has two rows in a period.
             completed = one_imputation(table, spec.imputation, self.copies[0])

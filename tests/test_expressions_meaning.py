@@ -208,10 +208,10 @@ def test_a_time_with_a_zone_is_cut_by_its_own_clock(tmp_path, engine, kind):
 @pytest.mark.parametrize("order", [[11, 12, 1], ["thaw", "bloom", "heat"]])
 def test_a_given_order_of_periods_decides(order):
     def treated(start):
-        request, notes = Request({"period": "label"}), Notes()
+        request, notes = Request({"period": "label"}, orders={"period": order}), Notes()
         opened = open_any(pl.DataFrame({"period": order, "start": [start] * 3}), request, notes)
         expressions = parse_expressions(read("trial.csv", derive={"trt": "period >= start"}))
-        return apply_expressions(opened, expressions, request, notes, {"period": order}).native.collect()["trt"]
+        return apply_expressions(opened, expressions, request, notes).native.collect()["trt"]
 
     assert treated(order[1]).to_list() == [F, T, T]
     with pytest.raises(LcrtError, match="not in period_order"):

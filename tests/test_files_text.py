@@ -21,6 +21,7 @@ import lcrt_std
 from lcrt_std import DataError, OptionError, SourceChangedError, read
 from lcrt_std.errors import Notes
 from lcrt_std.sources import decoding
+from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
 
 ROWS = trial().select(
@@ -33,7 +34,7 @@ HEADER, BODY = TEXT.split("\n", 1)
 
 
 def rows_of(data, notes=None, needs=NEEDS):
-    table = open_table(data, needs, notes or Notes())
+    table = open_table(data, Request(needs), notes or Notes())
     return table.backend.collect(table.frame).rename({alias: name for name, alias in table.aliases.items()})
 
 
@@ -124,7 +125,7 @@ def test_compressed_files_by_their_usual_names(saved, engine):
 def test_text_named_xls_and_columns_named_like_patterns(saved, engine):
     assert_clean(read(saved(SAME["tabs"], "export.xls"), engine=engine))
     path = saved(ROWS.rename({"x1": "^x.*$", "x2": "*"}).write_csv())
-    rows = open_table(read(path, engine=engine, where="y < 99"), {"*": "value", "^x.*$": "label"}, Notes())
+    rows = open_table(read(path, engine=engine, where="y < 99"), Request({"*": "value", "^x.*$": "label"}), Notes())
     assert rows.backend.collect(rows.frame).rows() == ROWS.select("x2", "x1").rows()
 
 
@@ -243,7 +244,7 @@ def test_bad_options_are_named(saved, options):
 
 def test_a_file_that_changes_is_noticed(saved, engine):
     path = saved(TEXT)
-    table = open_table(read(path, engine=engine), NEEDS, Notes())
+    table = open_table(read(path, engine=engine), Request(NEEDS), Notes())
     table.confirm_unchanged()
     os.utime(path, ns=(0, 0))
     with pytest.raises(SourceChangedError, match=r"trial\.csv changed"):
@@ -255,7 +256,7 @@ def test_a_file_that_changes_is_noticed(saved, engine):
 
 def test_a_large_clean_file_is_scanned_with_its_types_and_not_held(saved, monkeypatch):
     monkeypatch.setattr(decoding, "SMALL", 100)
-    plan = open_table(saved(TEXT), NEEDS, Notes()).frame.to_native().explain()
+    plan = open_table(saved(TEXT), Request(NEEDS), Notes()).frame.to_native().explain()
     assert "Csv SCAN" in plan
     assert "strip_chars" not in plan and "FILTER" not in plan and "strict_cast" not in plan
 
@@ -263,7 +264,7 @@ def test_a_large_clean_file_is_scanned_with_its_types_and_not_held(saved, monkey
 def test_a_temporary_copy_is_removed(saved, monkeypatch, tmp_path):
     monkeypatch.setattr(decoding, "SMALL", 100)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    table = open_table(saved(SAME["utf-16"]), NEEDS, Notes())
+    table = open_table(saved(SAME["utf-16"]), Request(NEEDS), Notes())
     assert len(list(tmp_path.iterdir())) == 2
     del table
     gc.collect()

@@ -12,6 +12,7 @@ from lcrt_std import DataError, OptionError, read
 from lcrt_std.cli import main
 from lcrt_std.errors import Notes
 from lcrt_std.sources import decoding
+from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
 
 LONG = pl.read_csv(ROOT / "examples" / "cohort.csv").select("cluster", "subject", "period", "trt", "x1", "y")
@@ -108,7 +109,7 @@ def test_a_stray_word_is_placed_in_the_wide_file(saved, engine, extension):
 
 
 def test_a_large_file_is_scanned_lazily_and_once(saved):
-    table = open_table(read(saved(WIDE, "parquet"), wide=STACK), {"y": "number", "period": "label"}, Notes())
+    table = open_table(read(saved(WIDE, "parquet"), wide=STACK), Request({"y": "number", "period": "label"}), Notes())
     plan = table.frame.to_native().explain()
     assert plan.count("Parquet SCAN") == 1
     assert f"PROJECT {len(CLEAN.design.periods)}/" in plan

@@ -14,6 +14,7 @@ import lcrt_std
 from lcrt_std import DataError
 from lcrt_std.errors import Notes
 from lcrt_std.sources import census, decoding
+from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
 
 ROWS = trial().with_columns(pl.col("x2", "y").round(4))
@@ -82,7 +83,7 @@ def test_numbers_in_other_characters(held):
         "NA": None,
     }
     frame = pl.DataFrame({"y": ["1"] * 400 + list(spellings), "period": ["\u22121"] * 400 + ["\uff12"] * 9})
-    table = open_table(held(frame), {"y": "number", "period": "label"}, Notes())
+    table = open_table(held(frame), Request({"y": "number", "period": "label"}), Notes())
     assert table.backend.collect(table.frame).rows()[400:] == [(value, 2) for value in spellings.values()]
     assert table.distinct("period", 3) == [-1, 2]
 
@@ -161,7 +162,7 @@ def test_one_value_typed_in_two_ways_is_one_value(held):
 def test_points_beside_decimal_commas_are_not_guessed(held):
     frame = pl.DataFrame({"cost": ["2.169", "12", "31.000"], "y": ["0,5", "1,25", "3"]})
     with pytest.raises(DataError, match=r"'cost' holds '2\.169' in row 1.* could be 2169"):
-        open_table(held(frame), {"cost": "value", "y": "number"}, Notes())
+        open_table(held(frame), Request({"cost": "value", "y": "number"}), Notes())
 
 
 def test_sites_01_and_001_differ_even_late_in_a_file(held):
@@ -293,7 +294,7 @@ def test_treatment_that_reverts_shows_in_the_design():
 def test_numeric_columns_are_not_scanned_to_open_them():
     seen = []
     frame = ROWS.lazy().map_batches(lambda batch: seen.append(len(batch)) or batch)
-    table = open_table(frame, {"cluster": "label", "y": "number", "x1": "value"}, Notes())
+    table = open_table(frame, Request({"cluster": "label", "y": "number", "x1": "value"}), Notes())
     assert not seen
     assert table.distinct("x1", 3) == [0, 1]
     assert seen

@@ -7,19 +7,12 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.arrays import Array
-from lcrt_std.errors import SourceChangedError
 from lcrt_std.sources.backends import Backend, Frame
+from lcrt_std.sources.watch import source_changed
 
 CELL = ["cluster", "period"]
 # PostgreSQL allows 1,664 result columns.
 SUMS_PER_QUERY = 1_000
-
-
-def source_changed() -> SourceChangedError:
-    return SourceChangedError(
-        "The data changed between two scans of it. Analyse a snapshot: a file that nothing is writing to, "
-        "or a query without sampling or random numbers."
-    )
 
 
 def grouped_sums(

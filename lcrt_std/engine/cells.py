@@ -8,12 +8,12 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.arrays import Array
-from lcrt_std.engine.aggregate import source_changed
 from lcrt_std.engine.covariates import Covariate
 from lcrt_std.engine.weights import estimand_weight
 from lcrt_std.formula.syntax import Node
 from lcrt_std.formula.terms import Term
 from lcrt_std.sources.backends import Backend, Frame
+from lcrt_std.sources.watch import source_changed
 from lcrt_std.spec import ESTIMANDS
 
 

@@ -45,6 +45,7 @@ def _cell_values(rows: Rows, calls: list[Call], response: Node) -> pl.DataFrame:
         return nw.col("y") if call.args[0] == response else rows.weigh(rows.compiler.number(call.args[0]))
 
     guard_keys(rows.table, rows.spec, rows.frame)
+    rows.table.expect_scans()
     values = [summed(call) for call in [Call("cell_size", ()), *calls]]
     groups, sums = grouped_sums(rows.table.backend, rows.frame, [*CELL, "state"], values)
     used = refuse_unusable(rows, groups)
@@ -83,6 +84,7 @@ class ScannedDistribution:
     """The distribution of one formula value over the rows used, asked of the engine as needed."""
 
     def __init__(self, rows: Rows, node: Node) -> None:
+        rows.table.expect_scans()
         self.backend = rows.table.backend
         self.frame = rows.used.select(x=rows.compiler.number(node))
         x = nw.col("x")

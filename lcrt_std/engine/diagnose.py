@@ -7,11 +7,12 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std.arrays import Array
-from lcrt_std.engine.aggregate import CELL, grouped_sums, source_changed
+from lcrt_std.engine.aggregate import CELL, grouped_sums
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.errors import DataError, DesignError, label, plural
 from lcrt_std.formula.syntax import Call, Name, Node, column_names, walk
 from lcrt_std.sources.backends import Frame
+from lcrt_std.sources.watch import source_changed
 
 
 def place(cluster: object, period: object) -> str:

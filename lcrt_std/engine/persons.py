@@ -9,11 +9,12 @@ import polars as pl
 
 from lcrt_std import limits
 from lcrt_std.arrays import Array
-from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, source_changed, symmetric, upper_pairs
+from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, symmetric, upper_pairs
 from lcrt_std.engine.cells import Cells, Summary, positions
 from lcrt_std.errors import DataError, LimitError, ModelError
 from lcrt_std.formula.compiler import constant
 from lcrt_std.sources.backends import Frame
+from lcrt_std.sources.watch import source_changed
 
 PERSON = ["cluster", "subject"]
 # A person's visits add up to one bit for each period, in doubles that hold this many exactly.

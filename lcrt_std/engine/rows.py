@@ -9,7 +9,7 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std import limits
-from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, source_changed
+from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
 from lcrt_std.engine.weights import implementation_flag
 from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
 from lcrt_std.formula.compiler import Compiler, constant
@@ -19,8 +19,10 @@ from lcrt_std.formula.syntax import Call, Name, Node, Text, is_call
 from lcrt_std.formula.terms import Formula
 from lcrt_std.sources.backends import Frame
 from lcrt_std.sources.coding import binary_coding
+from lcrt_std.sources.opened import Request
 from lcrt_std.sources.periods import order_periods, require_order
 from lcrt_std.sources.table import Need, Table
+from lcrt_std.sources.watch import source_changed
 from lcrt_std.spec import Spec
 
 # Rows looked at before the first full scan, to plan it and to refuse hopeless input early.
@@ -77,6 +79,16 @@ class Rows:
 
     def order(self, periods: Sequence[Any]) -> tuple[list[Any], bool]:
         return _ordered(self.table, self.spec, periods)
+
+
+def request_of(formula: Formula, spec: Spec) -> Request:
+    """What an analysis asks of its source."""
+    return Request(
+        column_needs(formula, spec),
+        orders={spec.period: spec.period_order} if spec.period and spec.period_order else {},
+        aggregates_only=spec.aggregates_only,
+        ids=(spec.subject,) if spec.subject else (),
+    )
 
 
 def column_needs(formula: Formula, spec: Spec) -> dict[str, Need]:
@@ -226,19 +238,27 @@ def refuse_too_many(spec: Spec, clusters: int, periods: int) -> None:
         )
 
 
-def guard_keys(table: Table, spec: Spec, frame: Frame, pilot: pl.DataFrame | None = None) -> None:
+def pilot_counts() -> dict[str, nw.Expr]:
+    """Of the first rows, once they are grouped by cell."""
+    distinct = {"clusters": nw.col("cluster").n_unique(), "periods": nw.col("period").n_unique()}
+    return distinct | {"cells": nw.len(), "rows": nw.col("rows").sum()}
+
+
+def guard_keys(table: Table, spec: Spec, frame: Frame, pilot: dict[str, Any] | None = None) -> None:
     """Refuse a hopeless cluster or period column before a grouped scan fills memory with it."""
     if pilot is None:
-        pilot, _ = grouped_sums(table.backend, frame.head(PILOT_ROWS), CELL, [])
-    clusters, periods = pilot["cluster"].n_unique(), pilot["period"].n_unique()
+        cells = frame.head(PILOT_ROWS).group_by(CELL).agg(rows=nw.len())
+        pilot = table.backend.collect(cells.select(**pilot_counts())).row(0, named=True)
+    clusters, periods = pilot["clusters"] or 0, pilot["periods"] or 0
     refuse_too_many(spec, clusters, periods)
-    if pilot["rows"].sum() == PILOT_ROWS and clusters > limits.CLUSTERS // 8:
+    if pilot["rows"] == PILOT_ROWS and clusters > limits.CLUSTERS // 8:
         some = frame.select("cluster").unique().head(limits.CLUSTERS + 1)
         refuse_too_many(spec, len(table.backend.collect(some)), periods)
 
 
 def _implementation_cells(table: Table, frame: Frame, spec: Spec, notes: Notes) -> pl.DataFrame:
     guard_keys(table, spec, frame)
+    table.expect_scans()
     cells, _ = grouped_sums(table.backend, frame, CELL, [], {"arm": nw.col("arm").max()})
     cells = cells.drop_nulls(CELL)
     if cells.is_empty():

@@ -16,11 +16,12 @@ from lcrt_std.arrays import Array
 from lcrt_std.engine.aggregate import CELL, grouped_sums, upper_pairs
 from lcrt_std.engine.columns import VALUE, Columns, Measure, Product, simplified
 from lcrt_std.engine.diagnose import refuse_non_finite, refuse_unusable
-from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, refuse_too_many
+from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_counts, refuse_too_many
 from lcrt_std.errors import LimitError
 from lcrt_std.formula.compiler import constant, indicator
 from lcrt_std.formula.functions import COMPARISONS, PARTIAL
 from lcrt_std.formula.syntax import Call, Name, Node, is_call, walk
+from lcrt_std.sources.watch import CHECKSUM
 
 
 @dataclass(frozen=True)
@@ -110,27 +111,35 @@ class _Scanner:
         measures: dict[Any, Measure] = {**self.measures, "y": self.outcome}
         values = {f"m{k}": self.value(measure) for k, measure in measures.items()}
         head = self.rows.used.head(PILOT_ROWS).select(*self.keys, **values)
-        pilot, _ = grouped_sums(self.backend, head, self.keys, [], self.extremes(iter(measures)))
+        overall = pilot_counts()
+        for k, measure in measures.items():
+            low, high = nw.col(f"low{k}"), nw.col(f"high{k}")
+            overall[f"varies{k}"] = indicator(low != high).max()
+            if not measure.is_label:
+                fractional = indicator((low != low.floor()) | (high != high.floor())).max()
+                overall |= {f"low{k}": low.min(), f"high{k}": high.max(), f"fractional{k}": fractional}
+        with self.backend.reading():
+            cells = head.group_by(self.keys).agg(rows=nw.len(), **self.extremes(iter(measures)))
+            pilot = self.backend.collect(cells.select(**overall)).row(0, named=True)
         guard_keys(self.rows.table, self.rows.spec, self.rows.frame, pilot)
-        self.cell_count = len(pilot)
-        self.pilot_is_whole = pilot["rows"].sum() < PILOT_ROWS
+        self.cell_count = pilot["cells"]
+        self.pilot_is_whole = (pilot["rows"] or 0) < PILOT_ROWS
         if self.pilot_is_whole:
-            self.rows.confirm_count(int(pilot["rows"].sum()))
-        for k, measure in measures.items() if len(pilot) else ():
-            low, high = pilot[f"low{k}"], pilot[f"high{k}"]
-            if k != "y" and (measure.varies or (low != high).any()):
+            self.rows.confirm_count(int(pilot["rows"] or 0))
+        for k, measure in measures.items() if self.cell_count else ():
+            if k != "y" and (measure.varies or pilot[f"varies{k}"]):
                 self.mark_varying(measure)
             centred = self.rows.spec.family == "gaussian" if k == "y" else measure.varies
             if centred and not measure.is_label:
-                smallest, largest = float(low.to_numpy().min()), float(high.to_numpy().max())
+                smallest, largest = float(pilot[f"low{k}"]), float(pilot[f"high{k}"])
                 measure.centre = far_centre(smallest, largest)
-                whole = all((side.to_numpy() == side.to_numpy().round()).all() for side in (low, high))
-                self.spans[k] = largest - smallest + 1 if whole else math.inf
+                self.spans[k] = math.inf if pilot[f"fractional{k}"] else largest - smallest + 1
 
     def mark_varying(self, measure: Measure) -> None:
         measure.varies = True
         if measure.is_label:
             # A continuous column shows itself in the first rows, before a full scan gathers its values.
+            self.rows.table.expect_scans()
             used = self.rows.used
             for frame in [used] if self.pilot_is_whole else [used.head(PILOT_ROWS), used]:
                 distinct = frame.select(level=self.value(measure)).unique().head(limits.FACTOR_LEVELS + 1)
@@ -157,6 +166,11 @@ class _Scanner:
         pairs = [(a, b) for a, b in upper_pairs(count) if b == count - 1 or simplified(features[a] + features[b])]
         fixed = {k: measure for k, measure in self.measures.items() if not measure.varies}
         carried = [name for name, given in (("size", spec.trials), ("omega", spec.weights)) if given]
+        # A stack of imputations is scanned in parts, so its checksum takes scans of its own.
+        watch = None if spec.imputation else rows.table.watch
+        scans_again = bool(spec.subject or (features and spec.family != "gaussian" and spec.level == "individual"))
+        if watch and (watch.seen or scans_again):
+            carried.append(CHECKSUM)
         with self.backend.reading():
             frame = rows.frame.select(
                 *self.keys,
@@ -174,7 +188,11 @@ class _Scanner:
             totals += [omega, *(omega * x for x in u)]
         people = [nw.col("size")] if spec.trials else []
         others = self.extremes(iter(fixed)) | {f"h{k}": nw.col(f"h{k}").max() for k in range(len(self.hidden))}
+        if CHECKSUM in carried:
+            others[CHECKSUM] = nw.col(CHECKSUM).sum()
         groups, sums = grouped_sums(self.backend, frame, [*self.keys, "state"], people + totals, others)
+        if watch and CHECKSUM in carried:
+            watch.compare(int(groups["rows"].sum()), float(groups[CHECKSUM].sum()), is_last=not scans_again)
         if not spec.trials:
             sums = np.column_stack([groups["rows"].to_numpy(), sums])
         used = refuse_unusable(rows, groups)
@@ -191,7 +209,7 @@ class _Scanner:
 
     def revise(self, scan: Scan) -> bool:
         """Correct the plan from the full scan, and say whether it had been wrong."""
-        if self.pilot_is_whole and not self.rows.spec.imputation:
+        if self.pilot_is_whole and not self.rows.spec.imputation and not self.rows.table.watch:
             return False
         used = scan.groups["state"] < State.INCOMPLETE
         groups = scan.groups.filter(used)

@@ -22,6 +22,7 @@ MOST_IMPUTATIONS = 2_000
 
 
 def imputation_numbers(table: Table, column: str, shared: bool) -> list[Any]:
+    table.expect_scans()
     values = table.backend.collect(table.frame.select(copy=table.column(column)).unique().head(MOST_IMPUTATIONS + 2))[
         "copy"
     ]

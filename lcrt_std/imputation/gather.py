@@ -7,7 +7,7 @@ from typing import Any
 import narwhals as nw
 import polars as pl
 
-from lcrt_std.engine.rows import column_needs
+from lcrt_std.engine.rows import request_of
 from lcrt_std.errors import DataError, LimitError, Notes, label
 from lcrt_std.formula.syntax import Name
 from lcrt_std.formula.terms import Formula
@@ -34,7 +34,8 @@ def gather(
     data: Any, formula: Formula, spec: Spec, auxiliary: Sequence[str], keep: Sequence[str] | None, notes: Notes
 ) -> pl.DataFrame:
     """The columns that the model uses, typed as `fit` has them, and those in `keep`: without it, all others."""
-    needs: dict[str, Any] = column_needs(formula, spec)
+    request = request_of(formula, spec)
+    needs: dict[str, Any] = dict(request.needs)
     needs |= {name: "value" for name in auxiliary if name not in needs}
     for name in needs:
         if name.startswith("^") and name.endswith("$"):
@@ -46,15 +47,15 @@ def gather(
         )
     whole = pl.DataFrame()
     if keep is None:
-        opened = open_any(data, Request(needs, others="spare"), notes)
+        opened = open_any(data, replace(request, needs=needs, others="spare"), notes)
         _check_size(opened.backend, opened.native)
         with opened.backend.reading():
             whole = typed_whole(opened, needs, notes).collect()
         named = {name: opened.columns[at] for name, at in find_columns(opened, needs, notes).items()}
-        table = with_labels(replace(open_table(whole, needs, notes), opened=opened), opened, named, needs)
+        table = with_labels(replace(open_table(whole, Request(needs), notes), opened=opened), opened, named, needs)
     else:
         spare: dict[str, Any] = {name: "spare" for name in keep if name not in needs}
-        table = open_table(data, needs | spare, notes)
+        table = open_table(data, replace(request, needs=needs | spare), notes)
         _check_size(table.backend, table.frame.to_native())
     used = with_own_names(table, table.backend.collect(table.frame).lazy()).collect()
     table.confirm_unchanged()
@@ -67,11 +68,6 @@ def gather(
         if labels := table.value_labels.get(name):
             coding = binary_coding(table, name, positive, option)
             columns[name] = _spelled(columns[name], labels, positive, coding.ones)
-            if columns[name].dtype != pl.String and coding.ones == (with_label(0, labels),):
-                notes.warn(
-                    f"The imputed data keep the codes of column {name!r} but not its labels, so every analysis of "
-                    f"them needs {option}=0 (--{option} 0) as well."
-                )
     return pl.DataFrame(columns).rechunk()
 
 

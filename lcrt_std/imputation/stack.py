@@ -19,7 +19,8 @@ from lcrt_std.imputation.storage import holds_imputations, load_imputed
 from lcrt_std.sources.backends import Polars
 from lcrt_std.sources.files import Source
 from lcrt_std.sources.headers import position_of
-from lcrt_std.sources.table import Need, open_table
+from lcrt_std.sources.opened import Request
+from lcrt_std.sources.table import open_table
 from lcrt_std.spec import Spec
 
 NUMBER = ".imp"
@@ -40,13 +41,14 @@ class Stack:
     record: Record | None = None
 
 
-def as_stack(data: Any, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> Stack:
+def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
+    needs = request.needs
     path = data.path if isinstance(data, Source) else data
     if isinstance(path, str | PathLike) and holds_imputations(path):
-        if isinstance(data, Source) and (data.derive or data.where or data.query):
+        if isinstance(data, Source) and (data.derive or data.where or data.query or data.wide):
             raise OptionError(
-                f"{path} holds imputations, which derive=, where= and query= cannot change. Give them to impute, "
-                "which keeps the derived columns."
+                f"{path} holds imputations, which derive=, where=, query= and wide= cannot change. Give them to "
+                "impute, which keeps the derived columns."
             )
         data = load_imputed(path)
     is_kernel = "miceforest" in sys.modules and isinstance(data, sys.modules["miceforest"].ImputedData)
@@ -63,13 +65,27 @@ def as_stack(data: Any, spec: Spec, needs: Mapping[str, Need], notes: Notes) -> 
         names = {name: available[position_of(name, available, notes)] for name in needs}
         _carry_notes(data, spec, names, notes)
         stacked = _stack_filled(data, list(dict.fromkeys(names.values())), number)
-        return Stack(stacked, numbered, True, data.original, data._record)
+        return Stack(stacked, _with_codings(numbered, data._record), True, data.original, data._record)
     if not is_kernel:
-        return Stack(_stack_tables(data, needs, number, notes), numbered)
+        return Stack(_stack_tables(data, request, number, notes), numbered)
     if not data.iteration_count():
         raise DataError("The miceforest kernel holds only its random starting values. Run kernel.mice(5) first.")
     tables = [data.complete_data(dataset=dataset) for dataset in data.datasets]
-    return Stack(_stack_tables(tables, needs, number, notes), numbered, original=data.working_data)
+    return Stack(_stack_tables(tables, request, number, notes), numbered, original=data.working_data)
+
+
+def _with_codings(spec: Spec, record: Record) -> Spec:
+    """What `impute` was told of a column's coding still holds, and forgetting it would flip the effect's sign."""
+    before = Spec.from_options(record.formula, record.options)
+    same_outcome = parse_formula(before.formula).response == parse_formula(spec.formula).response
+    applies = {
+        "treated": before.treatment == spec.treatment,
+        "event": same_outcome and spec.family == "binomial",
+        "period_order": before.period == spec.period,
+    }
+    return replace(
+        spec, **{o: getattr(before, o) for o, holds in applies.items() if holds and getattr(spec, o) is None}
+    )
 
 
 def _carry_notes(imputed: ImputedData, spec: Spec, names: Mapping[str, str], notes: Notes) -> None:
@@ -104,9 +120,10 @@ def _stack_filled(imputed: ImputedData, names: list[str], number: str) -> pl.Dat
     return pl.concat([part.with_columns(pl.lit(k, pl.Int16).alias(number)) for k, part in parts], rechunk=False)
 
 
-def _stack_tables(sources: Sequence[Any], needs: Mapping[str, Need], number: str, notes: Notes) -> Any:
+def _stack_tables(sources: Sequence[Any], request: Request, number: str, notes: Notes) -> Any:
     from lcrt_std.imputation.gather import with_own_names
 
+    needs = request.needs
     if len(sources) < 2:
         raise DataError(f"Pooling needs at least 2 imputed tables, but got {len(sources)}. Pass a single one as is.")
     if any(isinstance(source, str | PathLike) for source in sources):
@@ -114,7 +131,7 @@ def _stack_tables(sources: Sequence[Any], needs: Mapping[str, Need], number: str
             "A list is taken as imputations of one trial, so it must hold tables. For the parts of one table give "
             "a glob such as 'part-*.csv'; for imputations in files, a list of lcrt_std.read(path)."
         )
-    tables = [open_table(source, needs, notes) for source in sources]
+    tables = [open_table(source, request, notes) for source in sources]
     first = tables[0]
     for position, table in enumerate(tables, 1):
         if different := [repr(name) for name in needs if table.kinds[name] != first.kinds[name]]:

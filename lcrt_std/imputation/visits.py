@@ -10,7 +10,7 @@ import polars as pl
 
 from lcrt_std.arrays import Array
 from lcrt_std.engine.diagnose import refuse_missing_key
-from lcrt_std.engine.rows import Rows, column_needs, prepare_rows, refuse_too_many
+from lcrt_std.engine.rows import Rows, prepare_rows, refuse_too_many, request_of
 from lcrt_std.errors import DataError, Notes, label, listing, plural
 from lcrt_std.formula.terms import Formula
 from lcrt_std.imputation.gather import MOST_ROWS, too_many_rows
@@ -55,7 +55,7 @@ def group_means(values: Array, groups: Array) -> Array:
 
 def with_roles(table: pl.DataFrame, formula: Formula, spec: Spec, notes: Notes) -> Rows:
     """The table as `fit` sees it, with each row's place in `at`."""
-    opened = open_table(table, column_needs(formula, spec), notes)
+    opened = open_table(table, request_of(formula, spec), notes)
     numbered = nw.from_native(opened.frame.to_native().with_row_index("at"))
     return prepare_rows(replace(opened, frame=numbered), formula, spec, notes)
 

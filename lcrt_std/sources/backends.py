@@ -48,6 +48,10 @@ class Backend(ABC):
         """A driver table that can be joined to `like`, leaving nothing on the user's connection."""
 
     @abstractmethod
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        """Adds a whole number that changes with these columns' values."""
+
+    @abstractmethod
     def _collect(self, native: Any) -> pl.DataFrame: ...
 
     def neutral(self, frame: Frame) -> Frame:
@@ -84,6 +88,10 @@ class Polars(Backend):
 
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
         return nw.from_native(small.lazy())
+
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        hashes = (pl.col(alias).cast(pl.String).hash(seed) // len(aliases) for seed, alias in enumerate(aliases))
+        return nw.from_native(frame.to_native().with_columns(pl.sum_horizontal(hashes).alias(name)))
 
     def _collect(self, native: pl.LazyFrame) -> pl.DataFrame:
         return native.collect(engine="streaming")
@@ -124,6 +132,9 @@ class DuckDB(Backend):
                 value = call("decode", call("from_hex", value))
             columns.append(value.cast(types.get(column.name, "DOUBLE")).alias(column.name))
         return nw.from_native(relation.limit(0).aggregate("count(*)").select(*columns))
+
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        return nw.from_native(frame.to_native().project(f"*, hash({', '.join(aliases)}) AS {name}"))
 
     def _collect(self, native: Any) -> pl.DataFrame:
         from concurrent.futures import ThreadPoolExecutor

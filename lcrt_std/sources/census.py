@@ -9,7 +9,7 @@ import polars as pl
 
 from lcrt_std.sources.backends import Backend, Frame, Polars
 from lcrt_std.sources.opened import ORIGIN
-from lcrt_std.sources.spelling import SPACES
+from lcrt_std.sources.spelling import SPACES, decimal_shown
 
 SAMPLE_ROWS = 50_000
 # Columns are grouped before they are tested if the sample suggests at most this many combinations.
@@ -26,6 +26,9 @@ def trimmed(alias: str, backend: Backend) -> nw.Expr:
 
 class Census:
     """Each test is given a column's values without their surrounding spaces."""
+
+    # Columns whose values may not be listed.
+    withheld: Sequence[str] = ()
 
     def __init__(self, backend: Backend, frame: Frame, aliases: Sequence[str], in_memory: bool) -> None:
         self.source, self.source_backend = frame, backend
@@ -71,6 +74,9 @@ class Census:
         seen = self.held[alias].str.strip_chars(SPACES).drop_nulls().unique()
         return seen.sort().head(SAMPLE_ROWS).to_list()
 
+    def shows_decimal_comma(self, alias: str) -> bool:
+        return decimal_shown(self.sample.select(alias)) == ","
+
     def first(self, alias: str, test: Test) -> tuple[str, str]:
         """The first value that passes, and in words where it is."""
         backend, frame = self.source_backend, self.source
@@ -80,6 +86,27 @@ class Census:
         rows = frame.select(*shown, value=trimmed(alias, backend)).filter(test(nw.col("value")))
         row = backend.collect(rows.head(1)).row(0, named=True)
         return row["value"], row.get(ORIGIN) or "a row"
+
+
+class CensusInEngine(Census):
+    """Brings no sample of rows: only counts, and the distinct values of one column that is not an id."""
+
+    def __init__(self, backend: Backend, frame: Frame, aliases: Sequence[str], ids: Sequence[str]) -> None:
+        self.source, self.source_backend, self.backend, self.withheld = frame, backend, backend, ids
+        self.frame = frame.select(nw.col(alias).cast(nw.String) for alias in aliases).with_columns(
+            n=nw.lit(1, nw.Int64)
+        )
+        self.sample = pl.DataFrame(schema=dict.fromkeys(aliases, pl.String))
+        self.listed: dict[str, list[str]] = {alias: [] for alias in ids}
+
+    def values(self, alias: str) -> list[str]:
+        if alias not in self.listed:
+            self.listed[alias] = self.distinct(alias, lambda text: ~text.is_null(), SAMPLE_ROWS)
+        return self.listed[alias]
+
+    def shows_decimal_comma(self, alias: str) -> bool:
+        test = {"comma": lambda text: text.str.contains(r"^[-+]?\d*,(\d\d?|\d{4,})$")}
+        return self.count({alias: test})[alias]["comma"] > 0
 
 
 def _numbered(frame: Frame, backend: Backend) -> Frame:

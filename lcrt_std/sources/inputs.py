@@ -21,13 +21,13 @@ def open_any(data: Any, request: Request, notes: Notes) -> Opened:
     if isinstance(data, Source):
         return open_source(data, request, notes)
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return Opened(data.lazy(), Polars())
+        return Opened(data.lazy(), Polars(), is_live=isinstance(data, pl.LazyFrame))
     if _is_a(data, "duckdb", "DuckDBPyRelation"):
-        return Opened(data, DuckDB())
+        return Opened(data, DuckDB(), is_live=True)
     if _is_a(data, "pyspark.sql", "DataFrame"):
-        return Opened(data, Spark())
+        return Opened(data, Spark(), is_live=True)
     if _is_a(data, "ibis", "Table"):
-        return Opened(data, Ibis())
+        return Opened(data, Ibis(), is_live=True)
     if _is_a(data, "pandas", "DataFrame"):
         with Polars().reading():
             return from_pandas(data, request)

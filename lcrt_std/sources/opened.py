@@ -1,6 +1,6 @@
 """What every reader is given, and what it hands back."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -38,11 +38,15 @@ class Request:
     but codes with leading zeros and numbers that could be read in two ways stay text).
     `others` is the need of every other column, or None if they go unused.
     `patterns` are names in which * stands for any text, with the need of the columns that they match.
+    `orders` gives the user's order of a column's values. With `aggregates_only`, no value of `ids` leaves the engine.
     """
 
     needs: Mapping[str, str]
     others: str | None = None
     patterns: Mapping[str, str] = field(default_factory=dict)
+    orders: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    aggregates_only: bool = False
+    ids: tuple[str, ...] = ()
 
     def without_others(self) -> "Request":
         return replace(self, others=None)
@@ -75,6 +79,8 @@ class Opened:
     held: tuple[Any, ...] = ()
     # Derived columns whose labels are those of other codes, which the user may have reversed on purpose.
     recoded: frozenset[str] = frozenset()
+    # Whether its rows can change between scans, with no file to show it.
+    is_live: bool = False
 
     @property
     def columns(self) -> list[str]:

@@ -8,20 +8,21 @@ import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes
 from lcrt_std.sources.backends import Frame, Polars, quoted
-from lcrt_std.sources.opened import ORIGIN, Opened
+from lcrt_std.sources.opened import ORIGIN, Opened, Request
 from lcrt_std.sources.spelling import MISSING, SPACES
 from lcrt_std.sources.text_columns import TextColumn, read_text
+from lcrt_std.sources.watch import Watch
 
 LENIENT = ("any", "spare", "text")
 
 
 def make_plain(
-    opened: Opened, frame: Frame, aliases: Mapping[str, str], needs: Mapping[str, str], notes: Notes
+    opened: Opened, frame: Frame, aliases: Mapping[str, str], request: Request, notes: Notes, watch: Watch | None = None
 ) -> tuple[dict[str, nw.Expr], dict[str, str]]:
-    """The plain value of each column in `needs`, by alias, and why text that is nearly numeric stayed text."""
+    """The plain value of each requested column, by alias, and why text that is nearly numeric stayed text."""
     schema = frame.collect_schema()
     values, texts = {}, []
-    for name, need in needs.items():
+    for name, need in request.needs.items():
         alias = aliases[name]
         column, dtype = nw.col(alias), schema[alias]
         is_factor = dtype in (nw.Categorical, nw.Enum)
@@ -42,7 +43,11 @@ def make_plain(
                 texts.append(TextColumn(name, alias, "label"))
         elif not (dtype.is_integer() or dtype in (nw.Boolean, nw.Date) or _is_local_time(dtype) or need in LENIENT):
             values[alias] = column.cast(nw.String)
-    read, strays = read_text(opened, frame, texts, notes) if texts else ({}, {})
+    if not texts:
+        return values, {}
+    if watch:
+        watch.begin()
+    read, strays = read_text(opened, frame, texts, request, notes)
     return values | read, strays
 
 
@@ -66,7 +71,7 @@ def with_plain_types(opened: Opened, needs: Mapping[str, str], notes: Notes) -> 
         # A declared factor stays one, with its order.
         factors = [name for name in needs if schema[by_name[name]] in (nw.Categorical, nw.Enum)]
         needs = {name: need for name, need in needs.items() if name not in factors or need == "number"}
-        values, strays = make_plain(opened, frame, by_name, needs, notes)
+        values, strays = make_plain(opened, frame, by_name, Request(needs), notes)
         native = (frame.with_columns(**values) if values else frame).to_native()
         if isinstance(backend, Polars):
             native = native.rename(dict(zip(aliases, names)))

@@ -40,6 +40,9 @@ class Spark(Backend):
         table = native.sparkSession.createDataFrame(small.to_arrow(compat_level=pl.CompatLevel.oldest()))
         return nw.from_native(table.hint("broadcast"))
 
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        return nw.from_native(frame.to_native().selectExpr("*", f"xxhash64({', '.join(aliases)}) AS {name}"))
+
     def _collect(self, native: Any) -> pl.DataFrame:
         return pl.DataFrame(native.toArrow())
 
@@ -72,6 +75,18 @@ class Ibis(Backend):
                 packed = ibis.literal(column.cast(pl.String).str.join(",").item())
                 columns[column.name] = packed.split(",").unnest().cast(kind)
         return nw.from_native(one_row.select(**columns))
+
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        import ibis
+
+        native = frame.to_native()
+        text = ibis.literal("").concat(*(native[alias].cast("string").fill_null("") + "|" for alias in aliases))
+        try:
+            ibis.to_sql(hashed := native.mutate(**{name: text.hash()}))
+        except ibis.common.exceptions.IbisError:
+            # A database without a hash function shows only the changes in a text's length.
+            hashed = native.mutate(**{name: text.length()})
+        return nw.from_native(hashed)
 
     def _collect(self, native: Any) -> pl.DataFrame:
         return dialect_of(native).fetch(native)

@@ -15,6 +15,7 @@ from lcrt_std.sources.labels import Labels
 from lcrt_std.sources.opened import ORIGIN, Opened, Request
 from lcrt_std.sources.plain import make_plain
 from lcrt_std.sources.spelling import SPACES
+from lcrt_std.sources.watch import CHECKSUM, Watch, with_checksum
 
 # "label": values only need telling apart. "number": must be numeric. "value": a number if it is one.
 Need = Literal["label", "number", "value"]
@@ -35,6 +36,8 @@ class Table:
     # As in `Opened`.
     recoded: frozenset[str] = frozenset()
     notes: Notes = field(default_factory=Notes)
+    # For a live source, whose `frame` then has the column CHECKSUM too.
+    watch: Watch | None = None
 
     def column(self, name: str) -> nw.Expr:
         return nw.col(self.aliases[name])
@@ -44,18 +47,26 @@ class Table:
 
     def distinct(self, name: str, most: int) -> list[Any]:
         """Up to `most` of a column's values, sorted."""
+        self.expect_scans()
         alias = self.aliases[name]
         values = self.frame.select(alias).drop_nulls().unique().sort(alias).head(most)
         return self.backend.collect(values)[alias].sort().to_list()
 
+    def expect_scans(self) -> None:
+        """Call before any scan but the main one, so that a change between them is noticed."""
+        if self.watch:
+            self.watch.begin()
+
     def confirm_unchanged(self) -> None:
-        """Raise SourceChangedError if a file has another size or modification time than when it was opened."""
+        """After the last scan: raise SourceChangedError if the source is not as it was at the first."""
+        if self.watch:
+            self.watch.end()
         if self.opened:
             paths.confirm_unchanged(self.opened.stamps)
 
 
-def open_table(data: Any, needs: Mapping[str, Need], notes: Notes) -> Table:
-    opened = open_any(data, Request(needs), notes)
+def open_table(data: Any, request: Request, notes: Notes) -> Table:
+    opened, needs = open_any(data, request, notes), request.needs
     backend, available = opened.backend, opened.columns
     positions = find_columns(opened, needs, notes)
     aliases = {name: f"c{index}" for index, name in enumerate(needs)}
@@ -65,8 +76,12 @@ def open_table(data: Any, needs: Mapping[str, Need], notes: Notes) -> Table:
         frame = nw.from_native(backend.pick(opened.native, list(picked.values()), list(picked)))
         given = frame.collect_schema()
         frame = backend.neutral(frame)
-        values, _ = make_plain(opened, frame, aliases, needs, notes)
-        frame = frame.select(**{alias: values.get(alias, nw.col(alias)) for alias in aliases.values()})
+        kept, watch = list(aliases.values()), None
+        if opened.is_live:
+            frame = with_checksum(backend, frame, kept)
+            kept, watch = [*kept, CHECKSUM], Watch(backend, frame)
+        values, _ = make_plain(opened, frame, aliases, request, notes, watch)
+        frame = frame.select(**{alias: values.get(alias, nw.col(alias)) for alias in kept})
         # Text that was made from another type has the connection's collation.
         frame = backend.neutral(frame)
         if opened.in_memory:
@@ -78,7 +93,9 @@ def open_table(data: Any, needs: Mapping[str, Need], notes: Notes) -> Table:
         for name, alias in aliases.items()
         if isinstance(dtype := given[alias], nw.Enum) and kinds[name] == "text"
     }
-    table = Table(frame, backend, aliases, kinds, declared, opened=replace(opened, native=None), notes=notes)
+    table = Table(
+        frame, backend, aliases, kinds, declared, opened=replace(opened, native=None), notes=notes, watch=watch
+    )
     return with_labels(table, opened, {name: available[at] for name, at in positions.items()}, needs)
 
 

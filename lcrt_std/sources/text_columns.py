@@ -9,8 +9,8 @@ import narwhals as nw
 from lcrt_std.errors import DataError, Notes, listing, plural
 from lcrt_std.sources import spelling, typeset
 from lcrt_std.sources.backends import Frame
-from lcrt_std.sources.census import Census, Test, trimmed
-from lcrt_std.sources.opened import Opened
+from lcrt_std.sources.census import Census, CensusInEngine, Test, trimmed
+from lcrt_std.sources.opened import Opened, Request
 from lcrt_std.sources.spelling import FALSE, MARKERS, MISSING, TRUE
 
 # Labels that are not plain integers are compared one by one, up to this many. More are ids, and stay text.
@@ -61,21 +61,20 @@ ANY_VALUE: dict[str, Test] = {
 
 
 def read_text(
-    opened: Opened, frame: Frame, columns: Sequence[TextColumn], notes: Notes
+    opened: Opened, frame: Frame, columns: Sequence[TextColumn], request: Request, notes: Notes
 ) -> tuple[dict[str, nw.Expr], dict[str, str]]:
     """Each column's value, by alias, and by name the stray words that kept a column of need "any" as text."""
-    census, counts = _counted(opened, frame, columns)
+    census, counts = _counted(opened, frame, columns, request)
     respelled = {
         alias: _respelled(alias, census, opened) for alias, count in counts.items() if count.get("typeset", 0) > 0
     }
     if respelled:
         columns = [replace(column, respelled=respelled.get(column.alias)) for column in columns]
-        census, counts = _counted(opened, frame.with_columns(**respelled), columns)
-    sample = census.sample
+        census, counts = _counted(opened, frame.with_columns(**respelled), columns, request)
     commas = {
         alias
         for alias, count in counts.items()
-        if count.get("like", 0) > count.get("point", 0) and spelling.decimal_shown(sample.select(alias)) == ","
+        if count.get("like", 0) > count.get("point", 0) and census.shows_decimal_comma(alias)
     }
     # Beside a column with decimal commas, 1.234 may be a thousand and more.
     foreign = replace(opened, style=replace(opened.style, seen_decimal=","))
@@ -87,8 +86,15 @@ def read_text(
     return values, {reader.column.name: reader.stray for reader in readers if reader.stray}
 
 
-def _counted(opened: Opened, frame: Frame, columns: Sequence[TextColumn]) -> tuple[Census, dict[str, dict[str, int]]]:
-    census = Census(opened.backend, frame, [column.alias for column in columns], opened.in_memory)
+def _counted(
+    opened: Opened, frame: Frame, columns: Sequence[TextColumn], request: Request
+) -> tuple[Census, dict[str, dict[str, int]]]:
+    aliases = [column.alias for column in columns]
+    if request.aggregates_only:
+        ids = [column.alias for column in columns if column.name in request.ids]
+        census: Census = CensusInEngine(opened.backend, frame, aliases, ids)
+    else:
+        census = Census(opened.backend, frame, aliases, opened.in_memory)
     tests = {column.alias: ANY_TEXT | ({} if _surely_text(column, census) else ANY_VALUE) for column in columns}
     return census, census.count(tests)
 
@@ -277,6 +283,8 @@ class _Reader:
 
     def _label(self, decimal: str) -> nw.Expr:
         """Numbers if that merges no two labels and keeps their order, since a period may be used as a number."""
+        if self.column.alias in self.census.withheld:
+            return self._without(MISSING)
         found = self.census.distinct(self.column.alias, _present, MOST_COMPARED)
         plain = all(re.match(spelling.NUMBER[decimal], text) for text in found)
         texts = {re.sub(r"\.0+$", "", text.replace(",", ".")) for text in found}

@@ -3,9 +3,8 @@
 sqlglot and the modules that use it are imported only when there is an expression.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from lcrt_std.errors import Notes, OptionError
 from lcrt_std.sources.opened import Opened, Request, Source
@@ -65,18 +64,10 @@ def with_inputs(request: Request, expressions: Sequence[Expression]) -> Request:
     return Request(inputs | {name: need for name, need in needs.items() if name not in inputs}, request.others)
 
 
-def apply_expressions(
-    opened: Opened,
-    expressions: Sequence[Expression],
-    request: Request,
-    notes: Notes,
-    orders: Mapping[str, Sequence[Any]] | None = None,
-) -> Opened:
-    """`orders` has the user's period_order under the name of the period column."""
+def apply_expressions(opened: Opened, expressions: Sequence[Expression], request: Request, notes: Notes) -> Opened:
     if not expressions:
         return opened
     from lcrt_std.sources.expressions.applying import apply_all
 
-    return apply_all(
-        opened, expressions, request, notes, {folded(name): order for name, order in (orders or {}).items()}
-    )
+    orders = {folded(name): order for name, order in request.orders.items()}
+    return apply_all(opened, expressions, request, notes, orders)
