@@ -1,7 +1,6 @@
 """Model-robust standardization for longitudinal cluster-randomized trials."""
 
 from lcrt_std._version import __version__
-from lcrt_std.api import fit
 from lcrt_std.errors import (
     DataError,
     DesignError,
@@ -19,15 +18,16 @@ from lcrt_std.imputation.imputed import ImputedData
 from lcrt_std.imputation.storage import load_imputed
 from lcrt_std.models.adapters import StatsmodelsModel
 from lcrt_std.models.protocol import ModelRows, RowFit, WorkingModel
-from lcrt_std.planning import power
+from lcrt_std.pipeline.fit import fit
 from lcrt_std.plugins import expressions
 from lcrt_std.plugins.duckdb import register
-from lcrt_std.randomization import randomization_test
-from lcrt_std.result import Result, load
-from lcrt_std.sensitivity import tipping_point
-from lcrt_std.simulation.generate import simulate
-from lcrt_std.simulation.truth import true_effects
+from lcrt_std.results.result import Result, load
 from lcrt_std.sources.files import read
+from lcrt_std.studies.power import power
+from lcrt_std.studies.randomization import randomization_test
+from lcrt_std.studies.simulation.generate import simulate
+from lcrt_std.studies.simulation.truth import true_effects
+from lcrt_std.studies.tipping import tipping_point
 
 __all__ = [
     "DataError",

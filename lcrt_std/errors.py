@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
-from lcrt_std.redaction import redact_chain, redacted
+from lcrt_std.common.redaction import redact_chain, redacted
 
 
 class LcrtError(Exception):

@@ -2,22 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, get_args
 
 from lcrt_std.errors import OptionError, suggestion
+from lcrt_std.families import FAMILIES, Family, FamilyName, Scale
 
 ESTIMANDS = ("h-iATE", "h-cATE", "v-iATE", "v-cATE")
 WEIGHTED_ESTIMAND = "w-ATE"
 
-CHOICES = {
-    "family": ("gaussian", "binomial", "poisson"),
-    "scale": ("difference", "log_ratio", "log_odds_ratio"),
-    "corstr": ("independence", "exchangeable", "nested", "decay", "block", "proportional_decay"),
-    "level": ("individual", "cell"),
-    "outcome_is": ("total", "mean"),
-    "v_cate": ("cell", "period"),
-    "marginal": ("closed_form", "gauss_hermite"),
-    "refits": ("auto", "exact", "expansion"),
+Correlation = Literal["independence", "exchangeable", "nested", "decay", "block", "proportional_decay"]
+Level = Literal["individual", "cell"]
+OutcomeIs = Literal["total", "mean"]
+VCate = Literal["cell", "period"]
+Marginal = Literal["closed_form", "gauss_hermite"]
+Refits = Literal["auto", "exact", "expansion"]
+Estimand = Literal["h-iATE", "h-cATE", "v-iATE", "v-cATE", "w-ATE"]
+
+CHOICES: dict[str, tuple[str, ...]] = {
+    "family": get_args(FamilyName),
+    "scale": get_args(Scale),
+    "corstr": get_args(Correlation),
+    "level": get_args(Level),
+    "outcome_is": get_args(OutcomeIs),
+    "v_cate": get_args(VCate),
+    "marginal": get_args(Marginal),
+    "refits": get_args(Refits),
 }
 
 
@@ -40,13 +49,13 @@ class Spec:
     period: str | None = "period"
     treatment: str = "trt"
     subject: str | None = None
-    family: str = "gaussian"
-    scale: str = "difference"
-    corstr: str = "independence"
-    level: str = "individual"
+    family: FamilyName = "gaussian"
+    scale: Scale = "difference"
+    corstr: Correlation = "independence"
+    level: Level = "individual"
     implementation: str | int | None = None
     trials: str | None = None
-    v_cate: str = "cell"
+    v_cate: VCate = "cell"
     imputation: str | None = None
     weights: str | None = None
     treated: Any = None
@@ -54,11 +63,11 @@ class Spec:
     period_order: Sequence[Any] | None = None
     fit_implementation: bool = False
     reml: bool = True
-    marginal: str = "closed_form"
+    marginal: Marginal = "closed_form"
     comparators: bool = False
-    refits: str = "auto"
+    refits: Refits = "auto"
     confidence: float = 0.95
-    outcome_is: str = "total"
+    outcome_is: OutcomeIs = "total"
     aggregates_only: bool = False
 
     def __post_init__(self) -> None:
@@ -81,7 +90,7 @@ class Spec:
             raise OptionError("subject= needs one row per person and period, so it cannot go with trials=.")
         if self.outcome_is == "mean" and not self.trials:
             raise OptionError("outcome_is='mean' needs trials=, the column of how many people each mean is of.")
-        if self.event is not None and self.family != "binomial":
+        if self.event is not None and not self.distribution.is_binary:
             raise OptionError("event= codes a binary outcome; add family='binomial'.")
         self._check_roles()
 
@@ -93,6 +102,10 @@ class Spec:
             if column in seen and {role, seen[column]} != {"trials", "weights"}:
                 raise OptionError(f"Column {column!r} is given as both {seen[column]} and {role}.")
             seen[column] = role
+
+    @property
+    def distribution(self) -> Family:
+        return FAMILIES[self.family]
 
     @property
     def roles(self) -> dict[str, str]:

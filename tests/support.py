@@ -7,10 +7,10 @@ import polars as pl
 import pytest
 
 import lcrt_std
-from lcrt_std.sources.backends import Polars
+from lcrt_std.sources.engines.backends import Polars
 from lcrt_std.sources.inputs import open_any
 from lcrt_std.sources.opened import Request
-from lcrt_std.sources.whole import typed_whole
+from lcrt_std.sources.values.whole import typed_whole
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"

@@ -8,41 +8,48 @@ from support import ROOT
 
 import lcrt_std
 
-# A part may import only from its own line and those below.
+# A part may import only from its own line and those below. A module belongs to the longest name that it starts with.
 LAYERS = [
     "__init__ __main__",
     "cli plugins",
-    "planning randomization sensitivity",
-    "api",
-    "analysis",
-    "trial",
-    "assemble result",
+    "studies",
+    "pipeline",
+    "results.result",
+    "results.storage",
     "reporting",
-    "findings",
-    "imputation simulation",
+    "results",
+    "imputation summaries",
     "inference",
     "models",
     "engine",
     "formula sources",
-    "spec atomic",
-    "errors limits arrays progress redaction _version",
+    "estimands",
+    "spec",
+    "families common.atomic",
+    "errors",
+    "common limits _version",
 ]
 DEPTH = {part: depth for depth, line in enumerate(LAYERS) for part in line.split()}
 
 
-def imported_parts(path):
+def depth(module):
+    return DEPTH[max((part for part in DEPTH if f"{module}.".startswith(f"{part}.")), key=len)]
+
+
+def imported_modules(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.module.startswith("lcrt_std"):
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+            yield from (f"{node.module}.{alias.name}".removeprefix("lcrt_std.") for alias in node.names)
 
 
 def test_imports_point_one_way():
     package = ROOT / "lcrt_std"
+    modules = {".".join(path.relative_to(package).with_suffix("").parts): path for path in package.rglob("*.py")}
     upward = [
-        (str(path.relative_to(package)), part)
-        for path in package.rglob("*.py")
-        for part in imported_parts(path)
-        if DEPTH[part] < DEPTH[path.relative_to(package).parts[0].removesuffix(".py")]
+        (module, imported)
+        for module, path in modules.items()
+        for imported in imported_modules(path)
+        if depth(imported) < depth(module)
     ]
     assert upward == []
 

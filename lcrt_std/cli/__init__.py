@@ -19,6 +19,7 @@ from lcrt_std.cli import (
     sql_command,
 )
 from lcrt_std.cli.streams import tell, write_stderr, write_stdout
+from lcrt_std.common.redaction import redacted
 from lcrt_std.errors import (
     FormulaError,
     LcrtError,
@@ -29,7 +30,6 @@ from lcrt_std.errors import (
     SourceChangedError,
     suggestion,
 )
-from lcrt_std.redaction import redacted
 
 COMMANDS = (
     fit_command,

@@ -4,16 +4,16 @@ import argparse
 from dataclasses import replace
 from typing import Any, cast
 
-from lcrt_std import assemble
 from lcrt_std.cli import options
 from lcrt_std.cli.fit_command import FIT_OPTIONS, add_analysis
 from lcrt_std.cli.streams import write_stdout
 from lcrt_std.errors import pass_on
-from lcrt_std.findings import Findings
+from lcrt_std.pipeline import assemble
+from lcrt_std.pipeline.trial import Trial
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.summary import facts_text, printable
+from lcrt_std.results.findings import Findings
 from lcrt_std.spec import Spec
-from lcrt_std.trial import Trial
 
 EXAMPLES = (
     "lcrt-std check examples/trial.csv --formula 'y ~ trt + x1 + x2'",
@@ -36,13 +36,13 @@ def run(arguments: argparse.Namespace) -> None:
 def report(data: Any, spec: Spec, as_json: bool) -> None:
     """Print the design. No estimate is shown, so a trial can be checked while it is blinded."""
     trial = Trial(data, spec)
-    for summary, standardizer in trial.data_sets():
+    for matrix, standardizer in trial.data_sets():
         # Refuses a ratio of means that are out of range.
-        assemble.estimates_of(summary.cells, standardizer, standardizer.unadjusted.means, {}, spec)
+        assemble.estimates_of(matrix.cells, standardizer, standardizer.unadjusted.means, {}, spec)
     design, notes = trial.design(), trial.notes
     pass_on(notes.warnings)
     if as_json:
-        from lcrt_std.reporting import storage
+        from lcrt_std.results import storage
 
         document = {"design": storage.design_overview(design), "warnings": notes.warnings, "notes": notes.remarks}
         write_stdout(storage.json_text(document))

@@ -3,12 +3,12 @@
 import argparse
 from typing import Any
 
-from lcrt_std.atomic import check_writable
 from lcrt_std.cli import options
 from lcrt_std.cli.streams import write_stdout
+from lcrt_std.common.atomic import check_writable
 from lcrt_std.errors import OptionError, OutputError
 from lcrt_std.reporting.summary import printable
-from lcrt_std.sources.folders import reads
+from lcrt_std.sources.formats.folders import reads
 
 EXAMPLES = (
     "lcrt-std impute examples/cohort.csv --formula 'y ~ factor(period) + trt + x1 + x2' --subject subject \\\n"

@@ -9,18 +9,18 @@ from typing import Any
 
 import polars as pl
 
-from lcrt_std.api import fit
-from lcrt_std.atomic import atomic_path, check_writable
 from lcrt_std.cli.streams import write_stdout
+from lcrt_std.common.atomic import atomic_path, check_writable
 from lcrt_std.errors import OptionError, OutputError
-from lcrt_std.findings import contrast_matrix
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.models.support import check_supported
+from lcrt_std.pipeline.fit import fit
 from lcrt_std.reporting import database, tables, wording
 from lcrt_std.reporting.summary import table_text
-from lcrt_std.result import Result
+from lcrt_std.results.findings import contrast_matrix
+from lcrt_std.results.result import Result
 from lcrt_std.sources.files import Source
-from lcrt_std.sources.folders import reads
+from lcrt_std.sources.formats.folders import reads
 from lcrt_std.spec import Spec, require_choice
 
 FORMATS = ("text", "json", "csv")
@@ -143,7 +143,7 @@ class Job:
                 return f"{result}\n"
             rows = "; ".join(", ".join(f"{number:g}" for number in row) for row in self.contrast)
             return f"{result}\n\nTest of the contrast {rows}\n{table_text(wording.test_table(result, self.contrast))}\n"
-        from lcrt_std.reporting import storage
+        from lcrt_std.results import storage
 
         document = storage.overview(result, self.outputs.exponentiate, self.contrast)
         if self.estimand:

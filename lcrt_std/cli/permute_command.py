@@ -6,8 +6,8 @@ from typing import Any
 from lcrt_std.cli import options
 from lcrt_std.cli.fit_command import FIT_OPTIONS, add_analysis
 from lcrt_std.cli.streams import write_stdout
-from lcrt_std.randomization import randomization_test
 from lcrt_std.reporting import tables
+from lcrt_std.studies.randomization import randomization_test
 
 EXAMPLES = ("lcrt-std permute examples/trial.csv --formula 'y ~ factor(period) + trt + x2' --permutations 99 --seed 1",)
 PERMUTING = ("strata", "sequence", "permutations", "seed")

@@ -6,9 +6,9 @@ from typing import Any
 from lcrt_std.cli import options
 from lcrt_std.cli.simulate_command import PLAN_OPTIONS, add_plan
 from lcrt_std.cli.streams import write_stdout
-from lcrt_std.planning import power
 from lcrt_std.reporting import tables
 from lcrt_std.spec import CHOICES, ESTIMANDS
+from lcrt_std.studies.power import power
 
 EXAMPLES = ("lcrt-std power --clusters 12 --periods 4 --size 20 --effect 0.4 --estimand h-iATE --simulations 20",)
 ANALYSIS = ("formula", "estimand", "scale", "corstr", "level", "alpha", "simulations", "seed")

@@ -7,15 +7,15 @@ from typing import Any
 
 import polars as pl
 
-from lcrt_std.atomic import atomic_path
 from lcrt_std.cli import options
 from lcrt_std.cli.streams import write_stdout
+from lcrt_std.common.atomic import atomic_path
 from lcrt_std.errors import OptionError
 from lcrt_std.reporting import tables
-from lcrt_std.simulation.generate import simulate
-from lcrt_std.simulation.scenarios import DESIGNS, SCENARIOS, Plan
-from lcrt_std.simulation.truth import true_effects
 from lcrt_std.spec import CHOICES
+from lcrt_std.studies.simulation.generate import simulate
+from lcrt_std.studies.simulation.scenarios import DESIGNS, SCENARIOS, Plan
+from lcrt_std.studies.simulation.truth import true_effects
 
 EXAMPLES = (
     "lcrt-std simulate --design crossover --clusters 12 --periods 4 --seed 1 --output crossover.csv",

@@ -6,8 +6,8 @@ import stat
 import sys
 from contextlib import suppress
 
+from lcrt_std.common.redaction import redacted
 from lcrt_std.errors import OutputError
-from lcrt_std.redaction import redacted
 from lcrt_std.reporting.summary import printable
 
 

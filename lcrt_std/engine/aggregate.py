@@ -6,9 +6,9 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
-from lcrt_std.sources.backends import Backend, Frame
-from lcrt_std.sources.watch import source_changed
+from lcrt_std.common.arrays import Array
+from lcrt_std.sources.engines.backends import Backend, Frame
+from lcrt_std.sources.engines.watch import source_changed
 
 CELL = ["cluster", "period"]
 # PostgreSQL allows 1,664 result columns.

@@ -7,13 +7,13 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.covariates import Covariate
-from lcrt_std.engine.weights import estimand_weight
+from lcrt_std.estimands import estimand_weight
 from lcrt_std.formula.syntax import Node
 from lcrt_std.formula.terms import Term
-from lcrt_std.sources.backends import Backend, Frame
-from lcrt_std.sources.watch import source_changed
+from lcrt_std.sources.engines.backends import Backend, Frame
+from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.spec import ESTIMANDS
 
 
@@ -42,6 +42,11 @@ class Cells:
     @property
     def counted(self) -> Array:
         return self.present & ~self.implementation
+
+    @property
+    def state(self) -> Array:
+        """The state that each cell was observed in: 0 is control, and every other is treated."""
+        return self.treated.astype(int)
 
     @property
     def both_arms(self) -> Array:
@@ -123,16 +128,16 @@ class ClusterEffects:
 
     variables: tuple[Node, ...]
     columns: Array  # (column,): whether it has such a factor
-    owner: Array  # (slot,): the cluster whose indicator it has, or -1
-    loading: Array  # (arm, cell, slot), with those indicators set to 1 in every cell
+    owner: Array  # (monomial,): the cluster whose indicator it has, or -1
+    multiplier: Array  # (arm, cell, monomial), with those indicators set to 1 in every cell
 
 
 @dataclass(frozen=True)
-class Summary:
+class ModelMatrix:
     """Sufficient statistics of a linear model, by flattened cell.
 
-    Feature 0 is the constant and the last is the outcome, less its centre. Slot s stands for
-    `loading[arm, cell, s]` times feature `feature[s]`. `mix` turns slots into the model's columns, then
+    Feature 0 is the constant and the last is the outcome, less its centre. Monomial s stands for
+    `multiplier[arm, cell, s]` times feature `feature[s]`. `combinations` turns monomials into the model's columns, then
     the offset, then the outcome.
     """
 
@@ -141,9 +146,9 @@ class Summary:
     terms: list[Term]
     uses_treatment: Array
     uses_covariates: Array
-    loading: Array
+    multiplier: Array
     feature: Array
-    mix: Array
+    combinations: Array
     means: Array
     scatter: Array
     # With user weights: their total in each cell, and the weighted means of the features.
@@ -156,5 +161,10 @@ class Summary:
     coding: dict[str, str]
 
     @property
+    def states(self) -> int:
+        """How many states a cell is predicted under."""
+        return len(self.multiplier)
+
+    @property
     def outcome_centre(self) -> float:
-        return float(self.mix[0, -1])
+        return float(self.combinations[0, -1])

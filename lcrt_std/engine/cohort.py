@@ -7,7 +7,7 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
 from lcrt_std.engine.cells import Cells, positions
 from lcrt_std.engine.diagnose import place, refuse_missing_key

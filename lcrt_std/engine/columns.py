@@ -1,6 +1,6 @@
 """The model matrix, factored so that a scan multiplies only what varies inside a cell.
 
-Every column is a sum of slots. A slot is a loading, constant in a cell once the arm is chosen, times a
+Every column is a sum of monomials. A monomial is a multiplier, constant in a cell once the arm is chosen, times a
 feature of the row. Both are products of atoms: a centred value, a level's indicator, or an arm's.
 """
 
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.derived import ScannedDistribution, bind_cell_functions
 from lcrt_std.engine.rows import Rows, is_factor
 from lcrt_std.errors import FormulaError, LimitError, label
@@ -51,12 +51,12 @@ class Variable:
 
 @dataclass(frozen=True)
 class Layout:
-    """`mix` maps slots to the model's columns and, last, the offset."""
+    """`combinations` maps monomials to the model's columns and, last, the offset."""
 
     names: list[str]
     terms: list[Term]
-    slots: list[tuple[Product, Product]]
-    mix: Array
+    monomials: list[tuple[Product, Product]]
+    combinations: Array
     uses_treatment: Array
     uses_covariates: Array
 
@@ -144,7 +144,7 @@ class Columns:
             columns.sort(key=lambda column: not all(map(is_design, column[2])))
         sums = [column for _, column, _ in columns] + [self._offset()]
         products = list(dict.fromkeys([(), *(product for column in sums for product in column)]))
-        mix = np.array([[column.get(product, 0.0) for column in sums] for product in products])
+        combinations = np.array([[column.get(product, 0.0) for column in sums] for product in products])
         used = [{name for node in term for name in column_names(node)} for _, _, term in columns]
         by_cell = [any(is_call(p, *CELL_FUNCTIONS) for n in term for p in walk(n)) for _, _, term in columns]
         design = {self.treatment.name, self.rows.spec.period}
@@ -152,7 +152,7 @@ class Columns:
             [name for name, _, _ in columns],
             [term for _, _, term in columns],
             [self._split(product) for product in products],
-            mix,
+            combinations,
             np.array([self.treatment.name in names for names in used], bool),
             np.array([flag or not names <= design for flag, names in zip(by_cell, used)], bool),
         )

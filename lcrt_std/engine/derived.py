@@ -6,7 +6,7 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
 from lcrt_std.engine.diagnose import refuse_non_finite, refuse_unusable
 from lcrt_std.engine.rows import Rows, guard_keys
@@ -15,7 +15,7 @@ from lcrt_std.formula.compiler import constant
 from lcrt_std.formula.functions import CELL_FUNCTIONS
 from lcrt_std.formula.leaks import outcome_columns
 from lcrt_std.formula.syntax import Call, Node, column_names, is_call, walk
-from lcrt_std.sources.periods import require_order
+from lcrt_std.sources.values.periods import require_order
 
 
 def bind_cell_functions(rows: Rows, nodes: Sequence[Node], response: Node) -> None:

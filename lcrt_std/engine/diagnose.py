@@ -6,13 +6,13 @@ from typing import NoReturn
 import narwhals as nw
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, grouped_sums
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.errors import DataError, DesignError, label, plural
 from lcrt_std.formula.syntax import Call, Name, Node, column_names, walk
-from lcrt_std.sources.backends import Frame
-from lcrt_std.sources.watch import source_changed
+from lcrt_std.sources.engines.backends import Frame
+from lcrt_std.sources.engines.watch import source_changed
 
 
 def place(cluster: object, period: object) -> str:

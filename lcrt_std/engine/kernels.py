@@ -5,11 +5,10 @@ Written with arithmetic alone, so that the same code runs on arrays and builds e
 
 from typing import Any, NamedTuple
 
-# Beyond this the logistic is 0 or 1 to rounding, and products of exponentials still cannot overflow.
-ETA_LIMIT = 100.0
+from lcrt_std.families import Family
 
 
-class Term(NamedTuple):
+class KernelSum(NamedTuple):
     """The sum over a cell's people of a kernel's derivative, times `degree` copies of their features.
 
     Kernels: "mean" (order -1 is the cumulant), "weighted_mean", "root" of the variance, and the Pearson
@@ -30,17 +29,17 @@ class Totals(NamedTuple):
     omega: Any
 
 
-def needs_half(term: Term) -> bool:
+def needs_half(term: KernelSum) -> bool:
     return "mean" not in term.kernel
 
 
-def kernel(family: str, term: Term, mean: Any, half: Any, totals: Totals) -> Any:
+def kernel(family: Family, term: KernelSum, mean: Any, half: Any, totals: Totals) -> Any:
     """`half` is exp(eta / 2); only the kernels of `needs_half` read it."""
     people, y, order = totals.people, totals.y, term.order
-    logistic = family == "binomial"
+    logistic = family.is_binary
     if not needs_half(term):
         count = people if term.kernel == "mean" else totals.omega
-        return count * (_logistic_derivative(mean, order) if logistic else mean)
+        return count * family.mean_derivative(mean, order)
     if term.kernel == "root":
         return people * (mean / half * _root_factor(mean, order) if logistic else half * 0.5**order)
     rest = people - y if logistic else people
@@ -50,15 +49,6 @@ def kernel(family: str, term: Term, mean: Any, half: Any, totals: Totals) -> Any
         return y / (half * half) * (-1.0) ** order + rest * half * half
     square = totals.y_squared / mean * (-1.0) ** order + people * mean
     return square - y * 2.0 if order == 0 else square
-
-
-def _logistic_derivative(mean: Any, order: int) -> Any:
-    if order == 0:
-        return mean
-    variance = mean * (1.0 - mean)
-    if order == 1:
-        return variance
-    return variance * (1.0 - mean * 2.0) if order == 2 else variance * (1.0 - variance * 6.0)
 
 
 def _root_factor(mean: Any, order: int) -> Any:

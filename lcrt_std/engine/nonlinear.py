@@ -7,10 +7,11 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, symmetric, upper_pairs
-from lcrt_std.engine.cells import Summary
-from lcrt_std.engine.kernels import ETA_LIMIT, Term, Totals, kernel, needs_half
+from lcrt_std.engine.cells import ModelMatrix
+from lcrt_std.engine.kernels import KernelSum, Totals, kernel, needs_half
+from lcrt_std.families import ETA_LIMIT, Family
 from lcrt_std.formula.compiler import constant
 
 
@@ -23,19 +24,19 @@ class PatternTable:
     totals: Totals
 
 
-def pattern_bound(summary: Summary) -> float:
-    return float(np.minimum(summary.cells.rows, summary.view.patterns_per_cell).sum())
+def pattern_bound(matrix: ModelMatrix) -> float:
+    return float(np.minimum(matrix.cells.rows, matrix.view.patterns_per_cell).sum())
 
 
-def _totals(summary: Summary) -> Totals:
+def _totals(matrix: ModelMatrix) -> Totals:
     size, y = nw.col("size"), nw.col("y")
-    return Totals(size, y, y * y / size, size * nw.col("omega") if summary.weight is not None else size)
+    return Totals(size, y, y * y / size, size * nw.col("omega") if matrix.weight is not None else size)
 
 
-def collect_patterns(summary: Summary, most: int, collapse: bool = True) -> PatternTable | None:
+def collect_patterns(matrix: ModelMatrix, most: int, collapse: bool = True) -> PatternTable | None:
     """None if there are over `most`. Without `collapse`, each row is its own pattern."""
-    view = summary.view
-    totals = dict(zip(Totals._fields, _totals(summary)))
+    view = matrix.view
+    totals = dict(zip(Totals._fields, _totals(matrix)))
     keys = [*CELL, *view.features]
     if collapse:
         query = view.frame.group_by(keys).agg(**{name: value.sum() for name, value in totals.items()})
@@ -45,26 +46,26 @@ def collect_patterns(summary: Summary, most: int, collapse: bool = True) -> Patt
     if len(table) > most:
         return None
     # Sorted, so that even rounding does not depend on the order of the rows.
-    table = table.with_columns(cell=summary.cells.locate(table)).sort("cell", *view.features, "y", "people")
+    table = table.with_columns(cell=matrix.cells.locate(table)).sort("cell", *view.features, "y", "people")
     cell = table["cell"].to_numpy()
     sums = Totals(*(table[name].to_numpy() for name in Totals._fields))
-    summary.cells.confirm(cell, sums.people, sums.y)
+    matrix.cells.confirm(cell, sums.people, sums.y)
     features = np.column_stack([np.ones(len(cell)), *(table[name].to_numpy() for name in view.features)])
-    features[:, 1:] -= summary.means[cell, 1:-1]
+    features[:, 1:] -= matrix.means[cell, 1:-1]
     return PatternTable(cell, features, sums)
 
 
 def scan_kernels(
-    summary: Summary, family: str, requests: Mapping[str, tuple[Array, Sequence[Term]]]
-) -> dict[tuple[str, Term], Array]:
+    matrix: ModelMatrix, family: Family, requests: Mapping[str, tuple[Array, Sequence[KernelSum]]]
+) -> dict[tuple[str, KernelSum], Array]:
     """Sum each term over each cell, in one pass.
 
     A request gives the coefficients (cell, feature) of the centred features, and the terms wanted there.
     """
-    view, cells = summary.view, summary.cells
+    view, cells = matrix.view, matrix.cells
     present = cells.present.ravel()
     u = [nw.col(name) for name in view.features]
-    centres = summary.means[:, 1:-1]
+    centres = matrix.means[:, 1:-1]
     lookup: dict[str, Array] = {}
     etas: dict[str, nw.Expr] = {}
     for at, (gamma, _) in enumerate(requests.values()):
@@ -82,19 +83,19 @@ def scan_kernels(
 
     links: dict[str, nw.Expr] = {}
     kernels: dict[str, nw.Expr] = {}
-    wanted: dict[str, tuple[str, Term]] = {}
+    wanted: dict[str, tuple[str, KernelSum]] = {}
     for at, (name, (_, terms)) in enumerate(requests.items()):
         eta = nw.col(f"eta{at}")
-        links[f"mean{at}"] = 1.0 / (1.0 + (eta * -1.0).exp()) if family == "binomial" else eta.exp()
+        links[f"mean{at}"] = family.inverse_link_expression(eta)
         if any(map(needs_half, terms)):
             links[f"half{at}"] = (eta * 0.5).exp()
         for term in terms:
             column = f"k{len(kernels)}"
             mean = nw.col(f"mean{at}")
             if term.order < 0:
-                kernels[column] = nw.col("size") * (eta - mean.log() if family == "binomial" else mean)
+                kernels[column] = nw.col("size") * family.cumulant_expression(eta, mean)
             else:
-                kernels[column] = kernel(family, term, mean, nw.col(f"half{at}"), _totals(summary))
+                kernels[column] = kernel(family, term, mean, nw.col(f"half{at}"), _totals(matrix))
             wanted[column] = (name, term)
     frame = frame.with_columns(**links).select(*CELL, "size", "y", *view.features, **kernels)
 

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, symmetric, upper_pairs
-from lcrt_std.engine.cells import Cells, Summary, positions
+from lcrt_std.engine.cells import Cells, ModelMatrix, positions
 from lcrt_std.errors import DataError, LimitError, ModelError
 from lcrt_std.formula.compiler import constant
-from lcrt_std.sources.backends import Frame
-from lcrt_std.sources.watch import source_changed
+from lcrt_std.sources.engines.backends import Frame
+from lcrt_std.sources.engines.watch import source_changed
 
 PERSON = ["cluster", "subject"]
 # A person's visits add up to one bit for each period, in doubles that hold this many exactly.
@@ -56,9 +56,9 @@ class Histories:
     features: Array
 
 
-def _by_person(summary: Summary, lookup: Mapping[str, Array], values: Mapping[str, nw.Expr]) -> Frame:
+def _by_person(matrix: ModelMatrix, lookup: Mapping[str, Array], values: Mapping[str, nw.Expr]) -> Frame:
     """Each person's visit words, count of rows and sum of `values`, which may use the cells' `lookup`."""
-    view, cells = summary.view, summary.cells
+    view, cells = matrix.view, matrix.cells
     words = visit_words(len(cells.periods))
     columns = {name: np.tile(bits, len(cells.clusters)) for name, bits in words.items()} | dict(lookup)
     small = cells.keys().with_columns(pl.Series(name, x) for name, x in columns.items())
@@ -70,8 +70,8 @@ def _by_person(summary: Summary, lookup: Mapping[str, Array], values: Mapping[st
     return frame.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **totals)
 
 
-def _features(summary: Summary) -> list[nw.Expr]:
-    return [*(nw.col(name) for name in summary.view.features), nw.col("y") - constant(summary.outcome_centre)]
+def _features(matrix: ModelMatrix) -> list[nw.Expr]:
+    return [*(nw.col(name) for name in matrix.view.features), nw.col("y") - constant(matrix.outcome_centre)]
 
 
 def _visits(cells: Cells, groups: pl.DataFrame, words: list[str]) -> tuple[Array, Array, Array]:
@@ -88,14 +88,14 @@ def _visits(cells: Cells, groups: pl.DataFrame, words: list[str]) -> tuple[Array
     return cluster, present, people
 
 
-def _visit_groups(summary: Summary, lookup: Mapping[str, Array], values: list[nw.Expr]) -> VisitGroups:
+def _visit_groups(matrix: ModelMatrix, lookup: Mapping[str, Array], values: list[nw.Expr]) -> VisitGroups:
     named = {f"t{k}": value for k, value in enumerate(values)}
-    words = list(visit_words(len(summary.cells.periods)))
+    words = list(visit_words(len(matrix.cells.periods)))
     totals, pairs = [nw.col(name) for name in named], upper_pairs(len(named))
     keys = ["cluster", "visits", *words]
     groups, sums = grouped_sums(
-        summary.view.backend,
-        _by_person(summary, lookup, named),
+        matrix.view.backend,
+        _by_person(matrix, lookup, named),
         keys,
         totals + [totals[a] * totals[b] for a, b in pairs],
     )
@@ -104,39 +104,39 @@ def _visit_groups(summary: Summary, lookup: Mapping[str, Array], values: list[nw
     order = groups.select(pl.arg_sort_by(keys)).to_series().to_numpy()
     sums = sums[order]
     products = symmetric(sums[:, len(named) :], pairs, len(named))
-    return VisitGroups(*_visits(summary.cells, groups[order], words), sums[:, : len(named)], products)
+    return VisitGroups(*_visits(matrix.cells, groups[order], words), sums[:, : len(named)], products)
 
 
-def scan_person_totals(summary: Summary, loading: Array, feature: Array) -> VisitGroups:
-    """Moments of each person's totals of the within-cell slots: enough for a person's random intercept."""
-    features, present = _features(summary), summary.cells.present.ravel()
-    lookup = {f"l{k}": column for k, column in enumerate(loading.T) if np.any(column[present] != 1)}
+def scan_person_totals(matrix: ModelMatrix, multiplier: Array, feature: Array) -> VisitGroups:
+    """Moments of each person's totals of the within-cell monomials: enough for a person's random intercept."""
+    features, present = _features(matrix), matrix.cells.present.ravel()
+    lookup = {f"l{k}": column for k, column in enumerate(multiplier.T) if np.any(column[present] != 1)}
     values = [
         features[f - 1] * nw.col(f"l{k}") if f"l{k}" in lookup else features[f - 1] for k, f in enumerate(feature)
     ]
-    return _visit_groups(summary, lookup, values)
+    return _visit_groups(matrix, lookup, values)
 
 
-def _wide(summary: Summary) -> list[nw.Expr]:
-    words = visit_words(len(summary.cells.periods))
+def _wide(matrix: ModelMatrix) -> list[nw.Expr]:
+    words = visit_words(len(matrix.cells.periods))
     return [
         nw.when(nw.col(name) == constant(bit)).then(value).otherwise(constant(0))
         for name, bits in words.items()
         for bit in bits[bits > 0]
-        for value in _features(summary)
+        for value in _features(matrix)
     ]
 
 
-def _histories(summary: Summary, cluster: Array, present: Array, root: Array, wide: Array) -> Histories:
-    means = summary.means.reshape(*summary.cells.shape, -1)[cluster, :, 1:]
+def _histories(matrix: ModelMatrix, cluster: Array, present: Array, root: Array, wide: Array) -> Histories:
+    means = matrix.means.reshape(*matrix.cells.shape, -1)[cluster, :, 1:]
     centred = wide.reshape(means.shape) - root[:, None, None] * means
     ones = np.broadcast_to(root[:, None, None], (*present.shape, 1))
     return Histories(cluster, present, root, np.concatenate([ones, centred], axis=2) * present[:, :, None])
 
 
-def summarized_histories(summary: Summary) -> Histories:
+def summarized_histories(matrix: ModelMatrix) -> Histories:
     """A few made-up histories with the cross-products of each attendance pattern: enough for linear models."""
-    groups = _visit_groups(summary, {}, _wide(summary))
+    groups = _visit_groups(matrix, {}, _wide(matrix))
     means = groups.sums / groups.people[:, None]
     scatter = groups.products - groups.sums[:, :, None] * means[:, None, :]
     scale = np.sqrt(np.maximum(np.einsum("gff->gf", groups.products), 1e-300))
@@ -147,22 +147,22 @@ def summarized_histories(summary: Summary) -> Histories:
     wide = np.concatenate([means * np.sqrt(groups.people)[:, None], spread])
     group = np.concatenate([np.arange(len(means)), group])
     order = np.argsort(group, kind="stable")
-    return _histories(summary, groups.cluster[group[order]], groups.present[group[order]], root[order], wide[order])
+    return _histories(matrix, groups.cluster[group[order]], groups.present[group[order]], root[order], wide[order])
 
 
-def distinct_histories(summary: Summary) -> Histories:
+def distinct_histories(matrix: ModelMatrix) -> Histories:
     """Each distinct history with its count, without ids. A nonlinear link leaves no smaller summary."""
-    wide = {f"t{k}": value for k, value in enumerate(_wide(summary))}
-    words = list(visit_words(len(summary.cells.periods)))
+    wide = {f"t{k}": value for k, value in enumerate(_wide(matrix))}
+    words = list(visit_words(len(matrix.cells.periods)))
     keys = ["cluster", "visits", *words, *wide]
-    most = limits.COLLECTED_ROWS // len(summary.cells.periods)
-    query = _by_person(summary, {}, wide).group_by(keys).agg(rows=nw.len()).head(most + 1)
-    groups = summary.view.backend.collect(query).sort(keys)
+    most = limits.COLLECTED_ROWS // len(matrix.cells.periods)
+    query = _by_person(matrix, {}, wide).group_by(keys).agg(rows=nw.len()).head(most + 1)
+    groups = matrix.view.backend.collect(query).sort(keys)
     if len(groups) > most:
         raise _too_large(f"over {most:,} distinct histories")
-    cluster, present, people = _visits(summary.cells, groups, words)
+    cluster, present, people = _visits(matrix.cells, groups, words)
     root = np.sqrt(people)
-    return _histories(summary, cluster, present, root, groups.select(*wide).to_numpy() * root[:, None])
+    return _histories(matrix, cluster, present, root, groups.select(*wide).to_numpy() * root[:, None])
 
 
 def _too_large(what: str) -> LimitError:

@@ -7,9 +7,9 @@ import numpy as np
 import polars as pl
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array, ratio
+from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.aggregate import CELL, symmetric
-from lcrt_std.engine.cells import Cells, ClusterEffects, RowView, Summary, positions
+from lcrt_std.engine.cells import Cells, ClusterEffects, ModelMatrix, RowView, positions
 from lcrt_std.engine.columns import ARM, VALUE, Columns, Product
 from lcrt_std.engine.covariates import Covariate, covariates_of
 from lcrt_std.engine.diagnose import refuse_mixed_cell
@@ -87,12 +87,12 @@ class Reduction:
         columns = np.array([not set(term).isdisjoint(variables) for term in layout.terms], bool)
         if not columns.any():
             return None
-        owner, loading = np.full(len(layout.slots) + 1, -1), self._loading(values).copy()
-        for slot, (product, _) in enumerate(layout.slots):
+        owner, multiplier = np.full(len(layout.monomials) + 1, -1), self._multiplier(values).copy()
+        for monomial, (product, _) in enumerate(layout.monomials):
             for measure, level in (atom for atom in product if atom[0] in owners):
-                owner[slot] = owners[measure][level]
-                loading[:, :, slot] = self._product(tuple(a for a in product if a[0] not in owners), values)
-        return ClusterEffects(variables, columns, owner, loading)
+                owner[monomial] = owners[measure][level]
+                multiplier[:, :, monomial] = self._product(tuple(a for a in product if a[0] not in owners), values)
+        return ClusterEffects(variables, columns, owner, multiplier)
 
     def _covariates(self, values: dict[int, Array], means: Array, variances: Array) -> list[Covariate]:
         """All that the formula measures but the period and the clusters' own effects."""
@@ -107,13 +107,13 @@ class Reduction:
     def _check_room(self) -> None:
         if self.size * (len(self.scan.features) + 1) ** 2 > limits.ARRAY_ENTRIES:
             raise too_many_moments(self.size, len(self.scan.features) + 1)
-        if 2 * self.size * len(self.layout.slots) > limits.ARRAY_ENTRIES:
+        if 2 * self.size * len(self.layout.monomials) > limits.ARRAY_ENTRIES:
             raise LimitError(
                 f"{self.size:,} cells by {len(self.layout.names):,} model columns is over the limit of "
                 f"{limits.ARRAY_ENTRIES // 2:,} entries. Use fewer columns, such as a constant treatment effect."
             )
 
-    def summary(self, copy: Any) -> Summary:
+    def matrix(self, copy: Any) -> ModelMatrix:
         """Of one imputation, or of the whole table if `copy` is None."""
         scan, layout, spec = self.scan, self.layout, self.rows.spec
         mine = np.flatnonzero(self.is_shared if copy is None else self.is_shared | (self.copy == copy))
@@ -131,22 +131,22 @@ class Reduction:
         for k, by_group in self.values.items():
             values[k][self.cell[used]] = by_group[used]
         feature_index = {product: k for k, product in enumerate([(), *scan.features])}
-        mix = np.zeros((len(layout.slots) + 1, len(layout.names) + 2))
-        mix[:-1, :-1] = layout.mix
-        mix[0, -1], mix[-1, -1] = scan.outcome.centre, 1.0
+        combinations = np.zeros((len(layout.monomials) + 1, len(layout.names) + 2))
+        combinations[:-1, :-1] = layout.combinations
+        combinations[0, -1], combinations[-1, -1] = scan.outcome.centre, 1.0
         is_used = nw.col("state") < int(State.INCOMPLETE)
         if copy is not None:
             is_used &= (nw.col("copy") == copy) | (nw.col("copy") == SHARED)
         slopes = (slope for term in self.columns.formula.random for slope in term.slopes)
-        return Summary(
+        return ModelMatrix(
             cells=self._cells(mine, people[:, 0], means[:, -1]),
             names=layout.names,
             terms=layout.terms,
             uses_treatment=layout.uses_treatment,
             uses_covariates=layout.uses_covariates,
-            loading=self._loading(values),
-            feature=np.array([*(feature_index[product] for _, product in layout.slots), count]),
-            mix=mix,
+            multiplier=self._multiplier(values),
+            feature=np.array([*(feature_index[product] for _, product in layout.monomials), count]),
+            combinations=combinations,
             means=means,
             scatter=scatter,
             weight=totals[:, end] if spec.weights else None,
@@ -183,12 +183,12 @@ class Reduction:
             dropped=rows[State.INCOMPLETE],
         )
 
-    def _loading(self, values: dict[int, Array]) -> Array:
+    def _multiplier(self, values: dict[int, Array]) -> Array:
         if self.loaded is None or not all(map(np.array_equal, self.loaded[0], values.values())):
-            by_slot = np.ones((2, len(self.layout.slots) + 1, self.size))
-            for slot, (product, _) in enumerate(self.layout.slots):
-                by_slot[:, slot] = self._product(product, values)
-            self.loaded = list(values.values()), by_slot.mT
+            by_monomial = np.ones((2, len(self.layout.monomials) + 1, self.size))
+            for monomial, (product, _) in enumerate(self.layout.monomials):
+                by_monomial[:, monomial] = self._product(product, values)
+            self.loaded = list(values.values()), by_monomial.mT
         return self.loaded[1]
 
     def _slope(self, node: Node, values: dict[int, Array]) -> Array | None:

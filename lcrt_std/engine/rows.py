@@ -10,19 +10,19 @@ import polars as pl
 
 from lcrt_std import limits
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
-from lcrt_std.engine.weights import implementation_flag
 from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
+from lcrt_std.estimands import implementation_flag
 from lcrt_std.formula.compiler import Compiler, constant
 from lcrt_std.formula.functions import COMPARISONS, FACTORS
 from lcrt_std.formula.leaks import check_outcome
 from lcrt_std.formula.syntax import Call, Name, Node, Text, is_call
 from lcrt_std.formula.terms import Formula
-from lcrt_std.sources.backends import Frame
-from lcrt_std.sources.coding import binary_coding
+from lcrt_std.sources.engines.backends import Frame
+from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.sources.opened import Request
-from lcrt_std.sources.periods import order_periods, require_order
 from lcrt_std.sources.table import Need, Table
-from lcrt_std.sources.watch import source_changed
+from lcrt_std.sources.values.coding import binary_coding
+from lcrt_std.sources.values.periods import order_periods, require_order
 from lcrt_std.spec import Spec
 
 # Rows looked at before the first full scan, to plan it and to refuse hopeless input early.
@@ -112,7 +112,7 @@ def column_needs(formula: Formula, spec: Spec) -> dict[str, Need]:
     for role, name in spec.roles.items():
         is_key = role in ("cluster", "period", "subject")
         require(name, "label" if is_key else "value" if role in ("treatment", "implementation") else "number")
-    coded = spec.family == "binomial" and not spec.trials
+    coded = spec.distribution.is_binary and not spec.trials
     visit(formula.response, "value" if coded else "number")
     for variable in formula.variables:
         visit(variable, "number" if variable in formula.offsets else "value")
@@ -129,7 +129,7 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes) -> Ro
         "period": table.column(spec.period) if spec.period else nw.lit(1, nw.Int32),
         "arm": arm.value,
     }
-    if spec.family == "binomial" and isinstance(formula.response, Name) and not spec.trials:
+    if spec.distribution.is_binary and isinstance(formula.response, Name) and not spec.trials:
         event = binary_coding(table, formula.response.name, spec.event, "event")
         coding[formula.response.name] = event.describe()
         compiler.bound[formula.response] = (event.value, "number")
@@ -188,23 +188,23 @@ def _checks(outcome: str, spec: Spec) -> list[Check]:
     if spec.trials:
         remedy = "The number of people in a row must be a whole number, and 0 only with an outcome of 0."
         checks.append(Check(spec.trials, size, (size <= 0) | (size != size.floor()) | ~size.is_finite(), remedy))
-    if spec.family == "binomial" and spec.outcome_is == "mean":
+    if spec.distribution.is_binary and spec.outcome_is == "mean":
         remedy = "With outcome_is='mean' a binomial outcome is a proportion from 0 to 1. Divide a percentage by 100."
         checks.append(Check(outcome, y / size, (y < 0) | (y > size), remedy))
-    elif spec.family == "binomial" and spec.trials:
+    elif spec.distribution.is_binary and spec.trials:
         remedy = (
             f"With trials= the outcome counts events: a whole number from 0 to {spec.trials!r}. If it is a "
             "proportion, say outcome_is='mean' (--outcome-is mean)."
         )
         checks.append(Check(outcome, y, (y < 0) | (y > size) | (y != y.floor()), remedy))
-    elif spec.family == "binomial":
+    elif spec.distribution.is_binary:
         remedy = (
             "A binomial outcome must be 0 or 1. For another pair name the event with event= (--event); "
             "for counts of events give the number of people as trials= (--trials), and for proportions add "
             "outcome_is='mean'."
         )
         checks.append(Check(outcome, y, not_binary(y), remedy))
-    elif spec.family == "poisson":
+    elif spec.distribution.is_count:
         checks.append(Check(outcome, y, y < 0, "A count cannot be negative; correct it or set it to missing."))
     if spec.weights:
         remedy = "Weights must be positive and finite; filter out rows that should not count."

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, grouped_sums, upper_pairs
 from lcrt_std.engine.columns import VALUE, Columns, Measure, Product, simplified
 from lcrt_std.engine.diagnose import refuse_non_finite, refuse_unusable
@@ -21,7 +21,7 @@ from lcrt_std.errors import LimitError
 from lcrt_std.formula.compiler import constant, indicator
 from lcrt_std.formula.functions import COMPARISONS, PARTIAL
 from lcrt_std.formula.syntax import Call, Name, Node, is_call, walk
-from lcrt_std.sources.watch import CHECKSUM
+from lcrt_std.sources.engines.watch import CHECKSUM
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ class _Scanner:
         for k, measure in measures.items() if self.cell_count else ():
             if k != "y" and (measure.varies or pilot[f"varies{k}"]):
                 self.mark_varying(measure)
-            centred = self.rows.spec.family == "gaussian" if k == "y" else measure.varies
+            centred = self.rows.spec.distribution.is_linear if k == "y" else measure.varies
             if centred and not measure.is_label:
                 smallest, largest = float(pilot[f"low{k}"]), float(pilot[f"high{k}"])
                 measure.centre = far_centre(smallest, largest)
@@ -168,7 +168,9 @@ class _Scanner:
         carried = [name for name, given in (("size", spec.trials), ("omega", spec.weights)) if given]
         # A stack of imputations is scanned in parts, so its checksum takes scans of its own.
         watch = None if spec.imputation else rows.table.watch
-        scans_again = bool(spec.subject or (features and spec.family != "gaussian" and spec.level == "individual"))
+        scans_again = bool(
+            spec.subject or (features and not spec.distribution.is_linear and spec.level == "individual")
+        )
         if watch and (watch.seen or scans_again):
             carried.append(CHECKSUM)
         with self.backend.reading():

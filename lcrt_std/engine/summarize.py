@@ -1,4 +1,4 @@
-"""From a table to one `Summary`, or one for each imputation of it."""
+"""From a table to one `ModelMatrix`, or one for each imputation of it."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,7 +7,7 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.engine.cells import Cells, Summary
+from lcrt_std.engine.cells import Cells, ModelMatrix
 from lcrt_std.engine.columns import Columns, needs_own_scans
 from lcrt_std.engine.diagnose import missing_counts, refuse_missing_key
 from lcrt_std.engine.reduction import SHARED, Reduction
@@ -42,7 +42,7 @@ def one_imputation(table: Table, column: str, number: Any) -> Table:
     return table.where((table.column(column) == number) | (table.column(column) == SHARED))
 
 
-def summarize(table: Table, formula: Formula, spec: Spec, notes: Notes, copies: list[Any]) -> Iterator[Summary]:
+def summarize(table: Table, formula: Formula, spec: Spec, notes: Notes, copies: list[Any]) -> Iterator[ModelMatrix]:
     """`copies` are the imputations' numbers, or [None] without imputation."""
     first: Cells | None = None
     batches = [copies]
@@ -59,11 +59,11 @@ def summarize(table: Table, formula: Formula, spec: Spec, notes: Notes, copies: 
         _warn_of_dropped(rows, scan.groups, notes)
         reduction = Reduction(rows, columns, scan, notes)
         for copy in batch:
-            summary = reduction.summary(copy)
-            first = first or summary.cells
-            if summary.cells is not first:
-                _require_same_trial(first, summary.cells, copies[0], copy)
-            yield summary
+            matrix = reduction.matrix(copy)
+            first = first or matrix.cells
+            if matrix.cells is not first:
+                _require_same_trial(first, matrix.cells, copies[0], copy)
+            yield matrix
 
 
 def _require_same_trial(first: Cells, other: Cells, first_number: Any, number: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import FormulaError
 from lcrt_std.formula.functions import basis_options
 from lcrt_std.formula.syntax import Call, Node, Piecewise

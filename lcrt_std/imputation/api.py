@@ -26,8 +26,8 @@ from lcrt_std.imputation.prepare import prepare
 from lcrt_std.imputation.storage import holds_imputations
 from lcrt_std.imputation.variables import Kind, Variable, covariate, outcome
 from lcrt_std.imputation.visits import Visits, lay_out, with_roles
-from lcrt_std.sources.coding import binary_coding
 from lcrt_std.sources.files import Source
+from lcrt_std.sources.values.coding import binary_coding
 from lcrt_std.spec import Spec, require_choice, require_count
 
 IMPUTERS = {"miceforest": forest.imputations, "multilevel": multilevel.imputations}
@@ -163,14 +163,14 @@ def _variables(
     spec = rows.spec
     response, *others = (table[name].gather(visits.row) for name in names)
     is_plain = isinstance(formula.response, Name)
-    if is_plain and spec.family == "binomial":
+    if is_plain and spec.distribution.is_binary:
         coding = binary_coding(rows.table, response.name, spec.event, "event")
         first = outcome(response, "binary", coding.ones, coding.zeros)
     elif not response.dtype.is_numeric() and response.dtype != pl.Boolean:
         raise DataError(f"The outcome {formula.response} is computed from text. Compute it as a column first.")
     else:
         kind: Kind = "continuous" if is_plain and imputer == "multilevel" else "ordered"
-        first = outcome(response, "count" if is_plain and spec.family == "poisson" else kind)
+        first = outcome(response, "count" if is_plain and spec.distribution.is_count else kind)
     if first.incomplete and np.ptp(first.values[~first.missing]) == 0:
         notes.warn(f"Every observed {first.name!r} is the same, and so is every imputed one.")
     factors = {node.args[0] for node in formula.variables if isinstance(node, Call) and node.function in FACTORS}

@@ -12,8 +12,8 @@ def check_covariates(rows: Rows, notes: Notes) -> None:
     """On the complete rows. Where those are too few to be summarized, the pooled fit makes the check."""
     spec = replace(rows.spec, level="individual")
     try:
-        (summary,) = summarize(rows.table, rows.formula, spec, Notes(), [None])
+        (matrix,) = summarize(rows.table, rows.formula, spec, Notes(), [None])
     except DataError:
         return
-    if summary.cells.both_arms.any():
-        check_protected(summary, rows.formula, spec, notes)
+    if matrix.cells.both_arms.any():
+        check_protected(matrix, rows.formula, spec, notes)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.imputation.gibbs import Censoring, Nesting, Sampler
 from lcrt_std.imputation.predictors import standardized
 from lcrt_std.imputation.variables import Variable

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcrt_std.arrays import Array, ratio
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.common.progress import progress
 from lcrt_std.imputation.conditional import Conditional, nesting_at, nesting_of, normal_noise
 from lcrt_std.imputation.diagnostics import Trace
 from lcrt_std.imputation.gibbs import Sampler
 from lcrt_std.imputation.predictors import Predictors
 from lcrt_std.imputation.variables import Variable
 from lcrt_std.imputation.visits import Visits, group_means
-from lcrt_std.progress import progress
 
 FIRST_STEPS, LATER_STEPS = 40, 10
 FEWEST_DONORS, MOST_DONORS = 60, 50_000

@@ -11,13 +11,13 @@ from lcrt_std.engine.rows import request_of
 from lcrt_std.errors import DataError, LimitError, Notes, label
 from lcrt_std.formula.syntax import Name
 from lcrt_std.formula.terms import Formula
-from lcrt_std.sources.backends import Backend
-from lcrt_std.sources.coding import binary_coding
+from lcrt_std.sources.engines.backends import Backend
 from lcrt_std.sources.inputs import open_any
-from lcrt_std.sources.labels import code_of, with_label
 from lcrt_std.sources.opened import Request, Source
 from lcrt_std.sources.table import Table, find_columns, open_table, with_labels
-from lcrt_std.sources.whole import typed_whole
+from lcrt_std.sources.values.coding import binary_coding
+from lcrt_std.sources.values.labels import code_of, with_label
+from lcrt_std.sources.values.whole import typed_whole
 from lcrt_std.spec import Spec
 
 MOST_ROWS = 30_000_000
@@ -62,7 +62,7 @@ def gather(
     columns = {column.name: column for column in whole if column.dtype != pl.Object}
     columns |= {column.name: _kept_as_text(column, needs.get(column.name)) for column in used}
     coded = {spec.treatment: (spec.treated, "treated")}
-    if spec.family == "binomial" and isinstance(formula.response, Name):
+    if spec.distribution.is_binary and isinstance(formula.response, Name):
         coded[formula.response.name] = (spec.event, "event")
     for name, (positive, option) in coded.items():
         if labels := table.value_labels.get(name):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import LimitError
 
 # Priors: normal for means and slopes, half-normal for the effects' standard deviations, and for the residual

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import OptionError, plural
 from lcrt_std.imputation.diagnostics import convergence
 from lcrt_std.spec import require_count

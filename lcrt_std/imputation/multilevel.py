@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lcrt_std.common.progress import progress
 from lcrt_std.imputation.conditional import Conditional, nesting_at, nesting_of, normal_noise
 from lcrt_std.imputation.diagnostics import Trace
 from lcrt_std.imputation.predictors import Predictors
 from lcrt_std.imputation.variables import Variable
-from lcrt_std.progress import progress
 
 STEPS_PER_SWEEP = 4
 # The burn-in, in units of the distance between two imputations.

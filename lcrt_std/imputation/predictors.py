@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.rows import is_factor
 from lcrt_std.errors import DataError, LimitError
 from lcrt_std.formula.bases import basis_columns

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import OptionError
 
 LARGEST_LOG_RATIO = 20

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from lcrt_std.atomic import atomic_path
+from lcrt_std.common.atomic import atomic_path
 from lcrt_std.errors import DataError, OptionError, OutputError
 from lcrt_std.imputation.diagnostics import TRACE
 from lcrt_std.imputation.imputed import Filled, ImputedData, Record

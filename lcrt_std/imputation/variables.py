@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import DataError, Notes, label
 from lcrt_std.imputation.visits import Level, Visits, is_constant, is_personal, known_rows, taken
 

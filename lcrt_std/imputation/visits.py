@@ -8,14 +8,14 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.diagnose import refuse_missing_key
 from lcrt_std.engine.rows import Rows, prepare_rows, refuse_too_many, request_of
 from lcrt_std.errors import DataError, Notes, label, listing, plural
 from lcrt_std.formula.terms import Formula
 from lcrt_std.imputation.gather import MOST_ROWS, too_many_rows
-from lcrt_std.sources.periods import require_order
 from lcrt_std.sources.table import open_table
+from lcrt_std.sources.values.periods import require_order
 from lcrt_std.spec import Spec
 
 Level = Literal["cluster", "cell", "person", "row"]

@@ -7,15 +7,13 @@ times (I - 1) / I.
 import numpy as np
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array, ratio
-from lcrt_std.engine.cells import Summary
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.engine.cells import ModelMatrix
 from lcrt_std.errors import LimitError, Notes
 from lcrt_std.inference.contrasts import contrast
 from lcrt_std.inference.standardize import PeriodMeans, Standardizer
 from lcrt_std.models.base import NOBODY, Model
 from lcrt_std.spec import ESTIMANDS, Spec
-
-LINK_SCALES = {"gaussian": "difference", "binomial": "log_odds_ratio", "poisson": "log_ratio"}
 
 
 def comparators(
@@ -23,10 +21,10 @@ def comparators(
 ) -> dict[str, tuple[Array, Array]]:
     """Each one's effects (fit, estimand) and arm means (fit, estimand, arm); NaN where it has none."""
     found = {}
-    summary, shares = model.basis.summary, standardizer.unadjusted.shares
+    matrix, shares = model.basis.matrix, standardizer.unadjusted.shares
     if (by_period := _coefficient(model, parameters, spec, notes)) is not None:
         found["coef"] = (shares * by_period[:, None]).sum(axis=2), np.full((*shares.shape[:2], 2), np.nan)
-    for name, means in _ancova(summary, standardizer).items():
+    for name, means in _ancova(matrix, standardizer).items():
         arms = PeriodMeans(means, shares).overall
         effects = contrast(arms[..., 0], arms[..., 1], spec.scale)
         if np.isnan(effects[:, : len(ESTIMANDS)]).any():
@@ -38,47 +36,54 @@ def comparators(
 
 def _coefficient(model: Model, parameters: Array, spec: Spec, notes: Notes) -> Array | None:
     """(fit, period): the treatment terms that involve no covariate."""
-    basis, summary = model.basis, model.basis.summary
-    treatment, covariates = summary.uses_treatment[basis.kept], summary.uses_covariates[basis.kept]
+    basis, matrix = model.basis, model.basis.matrix
+    treatment, covariates = matrix.uses_treatment[basis.kept], matrix.uses_covariates[basis.kept]
     if not (treatment & ~covariates).any() or not model.has_canonical_link:
         notes.warn("coef is left out: it needs a built-in working model with a term for treatment.")
         return None
-    if spec.scale != LINK_SCALES[spec.family]:
-        notes.warn(f"coef is left out: the model's coefficient is on scale={LINK_SCALES[spec.family]!r}.")
+    if spec.scale != spec.distribution.link_scale:
+        notes.warn(f"coef is left out: the model's coefficient is on scale={spec.distribution.link_scale!r}.")
         return None
     if (treatment & covariates).any():
         notes.remark("Treatment interacts with covariates, so coef is its effect where they are all zero.")
-    change = (basis.slot_means[1] - basis.slot_means[0]) @ summary.mix[:, basis.kept] * (treatment & ~covariates)
-    by_period = ratio(basis.by_cluster(change).sum(axis=0), summary.cells.present.sum(axis=0)[:, None])
+    change = (
+        (basis.monomial_means[1] - basis.monomial_means[0])
+        @ matrix.combinations[:, basis.kept]
+        * (treatment & ~covariates)
+    )
+    by_period = ratio(basis.by_cluster(change).sum(axis=0), matrix.cells.present.sum(axis=0)[:, None])
     return model.coefficients(parameters) @ by_period.T
 
 
-def _cell_moments(summary: Summary) -> tuple[Array, Array, Array]:
+def _cell_moments(matrix: ModelMatrix) -> tuple[Array, Array, Array]:
     """Mean products of (1, covariates, outcome) in each cell, centred by period; the outcome's centre; and
     each covariate's scale."""
-    cells = summary.cells
-    mix = summary.mix[:, [*np.flatnonzero(summary.uses_covariates & ~summary.uses_treatment), -1]]
-    if cells.people.size * mix.shape[1] ** 2 > limits.ARRAY_ENTRIES // 8:
-        raise LimitError(f"ANCOVA on {mix.shape[1] - 1} covariates is over the limit here; drop comparators=True.")
-    loading, people = summary.loading[0], cells.people[..., None]
-    means = ((loading * summary.means[:, summary.feature]) @ mix).reshape(*cells.shape, -1)
+    cells = matrix.cells
+    combinations = matrix.combinations[:, [*np.flatnonzero(matrix.uses_covariates & ~matrix.uses_treatment), -1]]
+    if cells.people.size * combinations.shape[1] ** 2 > limits.ARRAY_ENTRIES // 8:
+        raise LimitError(
+            f"ANCOVA on {combinations.shape[1] - 1} covariates is over the limit here; drop comparators=True."
+        )
+    multiplier, people = matrix.multiplier[0], cells.people[..., None]
+    means = ((multiplier * matrix.means[:, matrix.feature]) @ combinations).reshape(*cells.shape, -1)
     centre = ratio((people * means).sum(axis=0), people.sum(axis=0))
     rows = np.concatenate([np.ones(people.shape), means - centre], axis=2)
     moments = rows[..., None] * rows[..., None, :]
-    count = summary.scatter.shape[1]
+    count = matrix.scatter.shape[1]
     by_feature = np.stack(
-        [loading[:, summary.feature == f + 1] @ mix[summary.feature == f + 1] for f in range(count)], axis=1
+        [multiplier[:, matrix.feature == f + 1] @ combinations[matrix.feature == f + 1] for f in range(count)], axis=1
     )
     moments[..., 1:, 1:] += ratio(
-        (by_feature.mT @ summary.scatter @ by_feature).reshape(*rows.shape[:2], *[mix.shape[1]] * 2), people[..., None]
+        (by_feature.mT @ matrix.scatter @ by_feature).reshape(*rows.shape[:2], *[combinations.shape[1]] * 2),
+        people[..., None],
     )
     squares = (people * (moments.diagonal(0, 2, 3)[..., 1:] + 1e-16 * means**2)).sum(axis=(0, 1)) / people.sum()
     return moments, centre[:, -1], np.sqrt(squares[:-1]) + 1e-150
 
 
-def _ancova(summary: Summary, standardizer: Standardizer) -> dict[str, Array]:
+def _ancova(matrix: ModelMatrix, standardizer: Standardizer) -> dict[str, Array]:
     """Period means under ANCOVA I (common slopes) and III (slopes by arm) of Chen and Li (2024)."""
-    moments, centre, scale = _cell_moments(summary)
+    moments, centre, scale = _cell_moments(matrix)
     found = {name: np.full_like(standardizer.unadjusted.means, np.nan) for name in ("ancova1", "ancova3")}
     for fits, weights in standardizer.variants(standardizer.everyone):
         left_out = standardizer.everyone[fits]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 
 
 def contrast(control: Array, treated: Array, scale: str) -> Array:

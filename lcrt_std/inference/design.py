@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import DesignError, Notes, label, listing
-from lcrt_std.sources.backends import quoted
+from lcrt_std.sources.engines.backends import quoted
 from lcrt_std.spec import Spec
 
 FEW_CLUSTERS = 5

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lcrt_std.arrays import Array, batches
+from lcrt_std.common.arrays import Array, batches
+from lcrt_std.common.progress import progress
 from lcrt_std.errors import ModelError
 from lcrt_std.inference.contrasts import contrast, jackknife_variance
 from lcrt_std.inference.standardize import PeriodMeans, Standardizer
 from lcrt_std.models.base import FULL, NOBODY, Model, Solution
-from lcrt_std.models.cluster_effects import averaged_linear_predictions
-from lcrt_std.progress import progress
+from lcrt_std.models.numerics.cluster_effects import averaged_linear_predictions
 
 # Exact refits are the default up to this much of `Model.work` in all: a few seconds.
 AFFORDABLE_WORK = 4e9
@@ -52,7 +52,7 @@ class _Jackknife:
         self.clusters = np.arange(standardizer.clusters)
         full = model.fit()
         self.full = full.parameters[0]
-        self.cluster_effects = model.basis.summary.cluster_effects
+        self.cluster_effects = model.basis.matrix.cluster_effects
         self.is_linear = full.predictions is None and self.cluster_effects is None
         self.tangent = model.tangent(self.full) if self.is_linear else None
         count = standardizer.clusters + 1

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcrt_std.arrays import Array, ratio
+from lcrt_std.common.arrays import Array, ratio
 
 
 @dataclass(frozen=True)

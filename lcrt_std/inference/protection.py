@@ -10,15 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
-from lcrt_std.arrays import Array, ratio
-from lcrt_std.engine.cells import Summary
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.engine.cells import ModelMatrix
 from lcrt_std.engine.covariates import Covariate
 from lcrt_std.errors import ModelError, Notes, label, listing
 from lcrt_std.formula.printing import with_treatment_for
 from lcrt_std.formula.syntax import Node, column_names, is_call, walk
 from lcrt_std.formula.terms import Formula
 from lcrt_std.inference.ties import Tie, find_ties
-from lcrt_std.models.basis import Basis
+from lcrt_std.models.numerics.basis import Basis
 from lcrt_std.spec import Spec
 
 # A share of a sum of squares under this is rounding.
@@ -28,36 +28,36 @@ MANY_PARAMETERS = 10
 UNPROTECTED = "the adjusted estimates are not protected by randomization"
 
 
-def check_protected(summary: Summary, formula: Formula, spec: Spec, notes: Notes) -> None:
-    if summary.covariates:
-        _Protection(summary, formula, spec, notes).check()
+def check_protected(matrix: ModelMatrix, formula: Formula, spec: Spec, notes: Notes) -> None:
+    if matrix.covariates:
+        _Protection(matrix, formula, spec, notes).check()
 
 
 class _Protection:
-    def __init__(self, summary: Summary, formula: Formula, spec: Spec, notes: Notes) -> None:
-        self.summary, self.formula, self.spec, self.notes = summary, formula, spec, notes
+    def __init__(self, matrix: ModelMatrix, formula: Formula, spec: Spec, notes: Notes) -> None:
+        self.matrix, self.formula, self.spec, self.notes = matrix, formula, spec, notes
         self.has_treatment = any(spec.treatment in column_names(variable) for variable in formula.variables)
-        effects = summary.cluster_effects
-        self.averaged = np.zeros(len(summary.names), bool) if effects is None else effects.columns
+        effects = matrix.cluster_effects
+        self.averaged = np.zeros(len(matrix.names), bool) if effects is None else effects.columns
 
     @cached_property
     def basis(self) -> Basis:
         """Built only when something has been found, to learn which columns the model would drop."""
-        return Basis(self.summary)
+        return Basis(self.matrix)
 
     def check(self) -> None:
-        found = find_ties(self.summary.covariates, self.summary.cells)
+        found = find_ties(self.matrix.covariates, self.matrix.cells)
         ties = [(covariate.variables, tie) for covariate, tie in found if self._is_used(covariate.variables)]
         culprits = [variable for variables, tie in ties if self._is_fatal(variables, tie) for variable in variables]
         saturated = self._warn_of_own_parameters()
-        keeps_treatment = saturated and self.summary.uses_treatment[self.basis.kept].any()
+        keeps_treatment = saturated and self.matrix.uses_treatment[self.basis.kept].any()
         if not keeps_treatment and self._is_used(spanning := self._spanning_treatment()):
             culprits += spanning
         if culprits:
             raise self._refusal(list(dict.fromkeys(culprits)))
         for variables, tie in ties:
             self._comment(variables, tie)
-        for covariate in self.summary.covariates:
+        for covariate in self.matrix.covariates:
             self._warn_of_outcome(covariate)
 
     def _is_used(self, variables: Iterable[Node]) -> bool:
@@ -66,7 +66,7 @@ class _Protection:
         if not variables:
             return False
         in_terms = {variable for term in self.formula.terms for variable in term}
-        kept = {variable for at in self.basis.kept for variable in self.summary.terms[at]}
+        kept = {variable for at in self.basis.kept for variable in self.matrix.terms[at]}
         return bool(variables & kept or variables - in_terms)
 
     def _is_fatal(self, variables: tuple[Node, ...], tie: Tie) -> bool:
@@ -75,7 +75,7 @@ class _Protection:
             return False
         if not self.has_treatment:
             return True
-        of_cell = not any(one.variances.any() for one in self.summary.covariates if one.variables == variables)
+        of_cell = not any(one.variances.any() for one in self.matrix.covariates if one.variables == variables)
         return tie.beyond_chance and of_cell and not tie.of_cluster
 
     def _refusal(self, culprits: list[Node]) -> ModelError:
@@ -104,20 +104,20 @@ class _Protection:
 
     def _spanning_treatment(self) -> list[Node]:
         """The fewest variables whose columns, with period effects, add up to the treatment; none if all cannot."""
-        summary = self.summary
-        chosen = np.flatnonzero(summary.uses_covariates & ~summary.uses_treatment & ~self.averaged)
+        matrix = self.matrix
+        chosen = np.flatnonzero(matrix.uses_covariates & ~matrix.uses_treatment & ~self.averaged)
         if not len(chosen):
             return []
-        gram = _products_with_treatment(summary, chosen)
+        gram = _products_with_treatment(matrix, chosen)
 
         def spans(without: set[Node]) -> bool:
-            at = np.flatnonzero([without.isdisjoint(summary.terms[column]) for column in chosen])
+            at = np.flatnonzero([without.isdisjoint(matrix.terms[column]) for column in chosen])
             slopes = np.linalg.lstsq(gram[np.ix_(at, at)], gram[at, -1], rcond=1e-12)[0]
             return bool(1 - slopes @ gram[at, -1] < NOTHING_LEFT)
 
         if not spans(set()):
             return []
-        used = {variable for column in chosen for variable in summary.terms[column]}
+        used = {variable for column in chosen for variable in matrix.terms[column]}
         suspects = [v for v in self.formula.variables if v in used and column_names(v) != [self.spec.period]]
         innocent: set[Node] = set()
         for variable in suspects[::-1]:
@@ -130,9 +130,9 @@ class _Protection:
 
         Returns whether the model has a parameter for every cluster.
         """
-        clusters = self.summary.cells.shape[0]
+        clusters = self.matrix.cells.shape[0]
         too_many = min(clusters, max(MANY_PARAMETERS, clusters / 2)) - 0.01
-        if self.averaged.any() or len(self.summary.names) < too_many:
+        if self.averaged.any() or len(self.matrix.names) < too_many:
             return False
         basis = self.basis
         people = basis.people.reshape(clusters, -1)
@@ -152,7 +152,7 @@ class _Protection:
         parts = [part for variable in covariate.variables for part in walk(variable)]
         if covariate.is_factor or any(is_call(part, "baseline_mean") for part in parts):
             return
-        cells = self.summary.cells
+        cells = self.matrix.cells
         x, counted, both_arms = covariate.means[:, 0].reshape(cells.shape), cells.counted, cells.both_arms
         totals = cells.people * cells.outcome
         by_cluster = ratio(totals.sum(axis=1, keepdims=True), cells.people.sum(axis=1, keepdims=True))
@@ -181,23 +181,27 @@ def _on_a_line(x: Array, y: Array, present: Array) -> Array:
     return found
 
 
-def _products_with_treatment(summary: Summary, columns: Array) -> Array:
+def _products_with_treatment(matrix: ModelMatrix, columns: Array) -> Array:
     """Correlations over the rows, about their period's means, of these model columns and, last, the treatment."""
-    cells, mix = summary.cells, summary.mix[:, columns]
-    slots = np.flatnonzero(mix.any(axis=1))
-    loading, feature, mix = summary.loading[0][:, slots], summary.feature[slots], mix[slots]
+    cells, combinations = matrix.cells, matrix.combinations[:, columns]
+    monomials = np.flatnonzero(combinations.any(axis=1))
+    multiplier, feature, combinations = (
+        matrix.multiplier[0][:, monomials],
+        matrix.feature[monomials],
+        combinations[monomials],
+    )
     people = cells.people[..., None]
-    means = np.column_stack([loading * summary.means[:, feature], cells.treated.ravel()]).reshape(*cells.shape, -1)
+    means = np.column_stack([multiplier * matrix.means[:, feature], cells.treated.ravel()]).reshape(*cells.shape, -1)
     centred = means - ratio((people * means).sum(axis=0), people.sum(axis=0))
     centred[np.abs(centred) <= 1e-12 * np.abs(means)] = 0
-    rows = (centred * np.sqrt(people)).reshape(-1, len(slots) + 1)
+    rows = (centred * np.sqrt(people)).reshape(-1, len(monomials) + 1)
     gram = rows.T @ rows
     varying = np.flatnonzero(feature)
     for one in np.unique(feature[varying]):
         mine = np.flatnonzero(feature == one)
-        others = summary.scatter[:, one - 1, feature[varying] - 1] * loading[:, varying]
-        gram[np.ix_(mine, varying)] += loading[:, mine].T @ others
-    to_columns = np.block([[mix, np.zeros((len(slots), 1))], [np.zeros((1, len(columns))), 1]])
+        others = matrix.scatter[:, one - 1, feature[varying] - 1] * multiplier[:, varying]
+        gram[np.ix_(mine, varying)] += multiplier[:, mine].T @ others
+    to_columns = np.block([[combinations, np.zeros((len(monomials), 1))], [np.zeros((1, len(columns))), 1]])
     gram = to_columns.T @ gram @ to_columns
     length = np.sqrt(gram.diagonal().clip(0))
     return ratio(gram, np.outer(length, length))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import ModelError, Notes, label
 from lcrt_std.inference.contrasts import contrast, jackknife_variance
 from lcrt_std.inference.jackknife import Replicates
@@ -50,7 +50,7 @@ def _refuse_runaway(model: Model, converged: Array, adjusted: Array, unadjusted:
     allowed = RUNAWAY * np.sqrt(jackknife_variance(unadjusted[:NOBODY])).max() + 1e-9 * np.abs(unadjusted).max()
     failed = np.flatnonzero(~converged & (np.abs(adjusted - unadjusted).max(axis=(1, 2)) > allowed))
     if len(failed):
-        clusters = model.basis.summary.cells.clusters
+        clusters = model.basis.matrix.cells.clusters
         when = "" if failed[-1] == len(clusters) else f" without cluster {label(clusters[int(failed[0])])}"
         raise ModelError(
             f"The working model did not converge{when}, and its predictions have left the range of the data, so there "

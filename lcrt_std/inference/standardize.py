@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcrt_std.arrays import Array, ratio
-from lcrt_std.engine.cells import Summary
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.engine.cells import ModelMatrix
 from lcrt_std.models.base import NOBODY, included
 from lcrt_std.spec import ESTIMANDS
 
@@ -28,8 +28,8 @@ class PeriodMeans:
 class Standardizer:
     """Holds what does not depend on the working model. Row NOBODY, the last, is the whole trial."""
 
-    def __init__(self, summary: Summary, v_cate: str) -> None:
-        cells = summary.cells
+    def __init__(self, matrix: ModelMatrix, v_cate: str) -> None:
+        cells = matrix.cells
         self.clusters, self.periods = cells.shape
         self.everyone = np.append(np.arange(self.clusters), NOBODY)
         in_arm = np.stack([cells.counted & ~cells.treated, cells.counted & cells.treated])
@@ -43,34 +43,34 @@ class Standardizer:
             distinct, index = np.unique(self.eligible[lost], axis=0, return_inverse=True)
             self.variant[lost] = index + 1
             period_sets += list(distinct)
-        self.summary, self.v_cate, self.weights = summary, v_cate, []
+        self.matrix, self.v_cate, self.weights = matrix, v_cate, []
         for periods in period_sets:
             weights = cells.weights(periods, v_cate)
-            if summary.weight is not None:
-                weights = np.concatenate([weights, summary.weight.reshape(1, *cells.shape) * periods])
+            if matrix.weight is not None:
+                weights = np.concatenate([weights, matrix.weight.reshape(1, *cells.shape) * periods])
             self.weights.append(np.ascontiguousarray((weights[:, None] * in_arm).transpose(2, 0, 1, 3)))
         # Which of a model's predictions each estimand takes: by person, or by the user's weights.
-        self.weighting = [0] * len(ESTIMANDS) + [1] * (summary.weight is not None)
+        self.weighting = [0] * len(ESTIMANDS) + [1] * (matrix.weight is not None)
 
         self.arm_weights = self._totals(np.ones(1)) * self.eligible[:, None, None]
         totals = self.arm_weights.sum(axis=2)
         self.per_arm, self.per_period = ratio(np.ones(1), self.arm_weights), ratio(np.ones(1), totals)[:, :, None]
         equal = ["v-iATE", "v-cATE"] if v_cate == "period" else ["v-iATE"]
         totals[:, [ESTIMANDS.index(name) for name in equal]] = self.eligible[:, None]
-        self.unadjusted = PeriodMeans(self._arm_means(summary), ratio(totals, totals.sum(axis=2, keepdims=True)))
+        self.unadjusted = PeriodMeans(self._arm_means(matrix), ratio(totals, totals.sum(axis=2, keepdims=True)))
 
-    def for_imputation(self, summary: Summary) -> "Standardizer":
+    def for_imputation(self, matrix: ModelMatrix) -> "Standardizer":
         """For another imputation of the same trial, which nearly always has the same weights."""
-        if summary.weight is not None or not np.array_equal(summary.cells.people, self.summary.cells.people):
-            return Standardizer(summary, self.v_cate)
+        if matrix.weight is not None or not np.array_equal(matrix.cells.people, self.matrix.cells.people):
+            return Standardizer(matrix, self.v_cate)
         other = copy.copy(self)
-        other.unadjusted = PeriodMeans(self._arm_means(summary), self.unadjusted.shares)
+        other.unadjusted = PeriodMeans(self._arm_means(matrix), self.unadjusted.shares)
         return other
 
-    def _arm_means(self, summary: Summary) -> Array:
-        outcomes = [summary.cells.outcome]
-        if summary.weighted_means is not None:
-            outcomes.append(summary.weighted_means[:, -1].reshape(summary.cells.shape) + summary.outcome_centre)
+    def _arm_means(self, matrix: ModelMatrix) -> Array:
+        outcomes = [matrix.cells.outcome]
+        if matrix.weighted_means is not None:
+            outcomes.append(matrix.weighted_means[:, -1].reshape(matrix.cells.shape) + matrix.outcome_centre)
         return self._totals(np.stack(outcomes, axis=1)[:, self.weighting, None]) * self.per_arm
 
     def _totals(self, values: Array) -> Array:

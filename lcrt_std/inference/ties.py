@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lcrt_std.arrays import Array, ratio
+from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.cells import Cells
 from lcrt_std.engine.covariates import Covariate
 from lcrt_std.inference.allocations import UNKNOWN, filled_states

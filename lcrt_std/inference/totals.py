@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import Notes
 from lcrt_std.formula.syntax import Node
@@ -17,7 +17,7 @@ MARGIN = 3.0
 
 def warn_of_wrong_totals(cells: Cells, response: Node, spec: Spec, notes: Notes) -> None:
     """A binomial outcome needs no guess: the scan refuses a proportion given as events, and events as a mean."""
-    if not spec.trials or spec.family == "binomial":
+    if not spec.trials or spec.distribution.is_binary:
         return
     rows, people = cells.rows[cells.present], cells.people[cells.present]
     size, mean = people / rows, cells.outcome[cells.present]
@@ -43,7 +43,7 @@ def _sign_of_means(size: Array, of_row: Array, of_cell: Array, spec: Spec) -> st
     fractional = np.abs(of_cell - of_cell.round()).max() > 1e-6
     if fractional and of_row.min() > -1e-9 and of_row.max() < 1 + 1e-9:
         return "lies between 0 and 1"
-    if fractional and spec.family == "poisson":
+    if fractional and spec.distribution.is_count:
         return "is not a whole number"
     power, error = _growth(size, of_row)
     return f"does not grow with {spec.trials!r}" if power + MARGIN * error < MEANS_GROW_UNDER else None

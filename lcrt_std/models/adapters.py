@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import ModelError, suggestion
 from lcrt_std.models.protocol import ModelRows, RowFit
 

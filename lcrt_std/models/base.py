@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lcrt_std.arrays import Array
-from lcrt_std.models.basis import Basis
+from lcrt_std.common.arrays import Array
+from lcrt_std.models.numerics.basis import Basis
 
 # In an array of left-out clusters, the fit that leaves nobody out.
 NOBODY = -1

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from lcrt_std import limits
-from lcrt_std.arrays import Array, ratio
-from lcrt_std.engine.nonlinear import collect_patterns
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.engine.row_source import RowSource
 from lcrt_std.errors import LcrtError, LimitError, ModelError, label
 from lcrt_std.models.adapters import Estimator
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution
-from lcrt_std.models.basis import Basis
-from lcrt_std.models.cluster_effects import averaged_slots
+from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.cluster_effects import averaged_monomials
 from lcrt_std.models.protocol import ModelRows, RowFit, WorkingModel
 
 
@@ -33,27 +33,29 @@ class Custom(Model):
     entries = np.inf
     has_canonical_link = False
 
-    def __init__(self, basis: Basis, model: WorkingModel) -> None:
+    def __init__(self, basis: Basis, source: RowSource, model: WorkingModel) -> None:
         self.basis, self.model = basis, model
         self.name = type(model).__name__ if type(model).__str__ is object.__str__ else str(model)
         self.description = f"{self.name}, refitted on rows"
-        summary = basis.summary
-        most = min(limits.COLLECTED_ROWS, limits.ARRAY_ENTRIES // (2 * len(summary.feature)))
-        table = collect_patterns(summary, most, collapse=False) if summary.cells.rows.sum() <= most else None
+        matrix = basis.matrix
+        most = min(limits.COLLECTED_ROWS, limits.ARRAY_ENTRIES // (2 * len(matrix.feature)))
+        table = source.patterns(most, collapse=False) if matrix.cells.rows.sum() <= most else None
         if table is None:
             raise LimitError(
                 f"model= brings the rows to the driver, and there are over {most:,}. Use a built-in working model."
             )
         self.cell, self.totals = table.cell, table.totals
-        features = table.features + summary.means[table.cell, :-1] * (np.arange(table.features.shape[1]) > 0)
-        row_features = features[:, summary.feature[:-1]]
-        slots = summary.loading[:, table.cell, :-1] * row_features
-        self.mix = summary.mix[:-1, basis.kept]
-        self.x, self.offset = slots @ self.mix, slots @ basis.offset[:-1]
-        self.effects = summary.cluster_effects
-        self.shared_slots = None if self.effects is None else self.effects.loading[:, table.cell, :-1] * row_features
-        self.names = [summary.names[at] for at in basis.kept]
-        self.weightings = [self.totals.people] if summary.weight is None else [self.totals.people, self.totals.omega]
+        features = table.features + matrix.means[table.cell, :-1] * (np.arange(table.features.shape[1]) > 0)
+        row_features = features[:, matrix.feature[:-1]]
+        monomials = matrix.multiplier[:, table.cell, :-1] * row_features
+        self.combinations = matrix.combinations[:-1, basis.kept]
+        self.x, self.offset = monomials @ self.combinations, monomials @ basis.offset[:-1]
+        self.effects = matrix.cluster_effects
+        self.shared_monomials = (
+            None if self.effects is None else self.effects.multiplier[:, table.cell, :-1] * row_features
+        )
+        self.names = [matrix.names[at] for at in basis.kept]
+        self.weightings = [self.totals.people] if matrix.weight is None else [self.totals.people, self.totals.omega]
         self.random_variance, self.reads_own_cluster = 0.0, False
         # (weighting, arm, cell): each cluster's predictions by the fit that left it out; NaN if there were none.
         self.held_out = np.zeros((len(self.weightings), 2, len(basis.people)))
@@ -69,9 +71,9 @@ class Custom(Model):
             else np.full(len(chosen), predicted_arm)
         )
         x, people = self.x[arm, chosen], self.totals.people[chosen]
-        if predicted_arm is not None and self.effects is not None and self.shared_slots is not None:
-            shares = averaged_slots(self.effects, basis.clusters, np.array([left_out]))[0, :-1]
-            x = self.shared_slots[predicted_arm, chosen] * shares @ self.mix
+        if predicted_arm is not None and self.effects is not None and self.shared_monomials is not None:
+            shares = averaged_monomials(self.effects, basis.clusters, np.array([left_out]))[0, :-1]
+            x = self.shared_monomials[predicted_arm, chosen] * shares @ self.combinations
         names, y = [self.names[at] for at in columns], self.totals.y[chosen] / people
         return ModelRows(x[:, columns], names, y, people, self.offset[arm, chosen], cluster, period, arm)
 
@@ -93,7 +95,7 @@ class Custom(Model):
         """The fit, and its predictions (weighting, arm, cell)."""
         is_used = self.cell // self.basis.periods != left_out
         chosen = np.flatnonzero(is_used)
-        when = "" if left_out == NOBODY else f" without cluster {label(self.basis.summary.cells.clusters[left_out])}"
+        when = "" if left_out == NOBODY else f" without cluster {label(self.basis.matrix.cells.clusters[left_out])}"
         try:
             fitted = self.model.fit_rows(self._rows(chosen, left_out))
             predictions = self._predict(fitted, chosen, left_out)

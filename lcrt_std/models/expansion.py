@@ -14,14 +14,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lcrt_std.arrays import Array
-from lcrt_std.engine.kernels import Term
-from lcrt_std.engine.nonlinear import scan_kernels
+from lcrt_std.common.arrays import Array
+from lcrt_std.common.progress import progress
+from lcrt_std.engine.kernels import KernelSum
+from lcrt_std.engine.row_source import RowSource
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included
-from lcrt_std.models.corrected import Corrected, Listener, ScannedRows
 from lcrt_std.models.glm import VARIANCE, Glm
-from lcrt_std.models.patterns import Patterns, RowSums, mean_patterns
-from lcrt_std.progress import progress
+from lcrt_std.models.numerics.corrected import Corrected, Listener, ScannedRows
+from lcrt_std.models.numerics.patterns import Patterns, RowSums, mean_patterns
 
 MOST_SCANS = 8
 # How far a solution may lie from the last scan, as a root mean square change in the linear predictor.
@@ -47,12 +47,12 @@ def _trying() -> Iterator[None]:
         yield
 
 
-def _terms_to_scan(asked: set[Term], expand: bool) -> list[Term]:
+def _terms_to_scan(asked: set[KernelSum], expand: bool) -> list[KernelSum]:
     """What fixes the solution, and the cumulant that judges it. With `expand`, the derivatives of the series too."""
     terms = {term for term in asked if term.degree < 2}
     for kernel, _, degree in [term for term in terms if term.order == 0 and expand]:
-        terms |= {Term(kernel, 1, degree + 1), Term(kernel, 2, degree)}
-        terms |= {Term(kernel, 3, 0)} if degree else set()
+        terms |= {KernelSum(kernel, 1, degree + 1), KernelSum(kernel, 2, degree)}
+        terms |= {KernelSum(kernel, 3, 0)} if degree else set()
     return sorted(term for term in terms if not any(t[:2] == term[:2] and t > term for t in terms))
 
 
@@ -61,11 +61,12 @@ class Expanded(Model):
 
     expanded = True
 
-    def __init__(self, model: Glm) -> None:
+    def __init__(self, model: Glm, source: RowSource) -> None:
         self.model, self.basis, self.description = model, model.basis, model.description
         self.work, self.entries = 3 * model.work, 3 * model.entries
         self.when_unconverged = model.when_unconverged
-        self.true_rows = ScannedRows(model.basis.summary, model.family)
+        self.source = source
+        self.true_rows = ScannedRows(source, model.family, int(model.basis.matrix.cells.rows.sum()))
         # The whole trial's independence fit to the true rows, if it was needed. It starts the replicates'.
         self.independent: Array | None = None
 
@@ -133,7 +134,7 @@ class Expanded(Model):
         The stand-in is now each cell's mean alone, since the made-up patterns have proved unlike the rows.
         """
         basis, family = self.basis, self.model.family
-        base = Patterns(mean_patterns(basis.summary), family, len(basis.people))
+        base = Patterns(mean_patterns(basis.matrix), family, len(basis.people))
         independent = Glm(basis, family, self.true_rows)
         solution = independent.solve(independent.start() if self.independent is None else self.independent, left_out)
         if left_out[0] == NOBODY:
@@ -165,7 +166,7 @@ class Expanded(Model):
         """Measure the true sums that `model` reads at `parameters`, and correct `base` to agree with them."""
         heard = self._listen(model, parameters, left_out, predict)
         requests = {view: (heard.centres[view], _terms_to_scan(terms, expand)) for view, terms in heard.terms.items()}
-        errors = scan_kernels(self.basis.summary, model.family, requests)
+        errors = self.source.kernel_sums(model.family, requests)
         for view, (gamma, terms) in requests.items():
             for term, believed in zip(terms, base.sums(view, gamma[None], terms)):
                 errors[view, term] = errors[view, term] - believed[0]

@@ -6,16 +6,17 @@ from typing import Self
 
 import numpy as np
 
-from lcrt_std.arrays import Array, batches
+from lcrt_std.common.arrays import Array, batches
+from lcrt_std.families import GAUSSIAN, Family
 from lcrt_std.models.base import FULL, Components, Model, Solution, total
-from lcrt_std.models.basis import Basis
-from lcrt_std.models.correlation import PARAMETERS, Correlation, dispersion
-from lcrt_std.models.glm import NAMES, Glm
+from lcrt_std.models.glm import Glm
 from lcrt_std.models.linear import regress
-from lcrt_std.models.optimize import Anderson, solve
-from lcrt_std.models.patterns import RowSums
-from lcrt_std.models.random_effects import general_posterior, nested_posterior
-from lcrt_std.models.residuals import PatternResiduals, Residuals
+from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.correlation import PARAMETERS, Correlation, dispersion
+from lcrt_std.models.numerics.optimize import Anderson, solve
+from lcrt_std.models.numerics.patterns import RowSums
+from lcrt_std.models.numerics.random_effects import general_posterior, nested_posterior
+from lcrt_std.models.numerics.residuals import PatternResiduals, Residuals
 
 MOST_ITERATIONS = 200
 DIFFERENCE_STEP = 1e-7
@@ -27,10 +28,10 @@ UNCONVERGED = "The independence fit was used instead"
 class Equations:
     """Alternates a scoring step in the coefficients with the correlation's moment estimate."""
 
-    def __init__(self, basis: Basis, family: str, corstr: str, residuals: Residuals, extra_entries: int) -> None:
+    def __init__(self, basis: Basis, family: Family, corstr: str, residuals: Residuals, extra_entries: int) -> None:
         self.basis, self.family, self.residuals = basis, family, residuals
         self.correlation = Correlation(corstr, basis.people.reshape(basis.clusters, -1))
-        self.description = f"{NAMES[family]} GEE with {corstr.replace('_', ' ')} correlation"
+        self.description = f"{family.model_name} GEE with {corstr.replace('_', ' ')} correlation"
         width = basis.size + basis.periods
         self.entries = 2 * (len(basis.people) * width + basis.clusters * basis.size**2 + extra_entries)
         self.work = 12 * self.entries * (4 + width / 4 + basis.periods * ("decay" in corstr))
@@ -75,7 +76,7 @@ class Equations:
             step = solve(system[..., :-1] + pinned[active], score)
             decrement = np.abs((step * score).sum(axis=1))
             units = np.ones((len(active), start.shape[1]))
-            if self.family == "gaussian":
+            if self.family.is_linear:
                 decrement /= dispersion(moments)
                 units[:, :size] = np.sqrt(dispersion(moments))[:, None]
             else:
@@ -112,7 +113,7 @@ class Equations:
 
         system, centre = flat(full[None])
         nudges = np.full(len(full), DIFFERENCE_STEP)
-        if self.family == "gaussian":
+        if self.family.is_linear:
             nudges[:size] *= 10 * np.sqrt(self.basis.grams[:, -1, -1].sum()) / self.basis.unit
         nudged = full + np.diag(nudges)
         slopes = np.concatenate([flat(nudged[part])[1] - centre for part in batches(len(full), self.entries)])
@@ -142,7 +143,7 @@ class LinearGee(Model):
 
     def __init__(self, basis: Basis, corstr: str, residuals: Residuals, extra_entries: int = 0) -> None:
         self.basis = basis
-        self.equations = equations = Equations(basis, "gaussian", corstr, residuals, extra_entries)
+        self.equations = equations = Equations(basis, GAUSSIAN, corstr, residuals, extra_entries)
         self.description, self.entries, self.work = equations.description, equations.entries, equations.work
 
     def fit(self) -> Solution:
@@ -168,7 +169,13 @@ class NonlinearGee(Glm):
     when_unconverged = UNCONVERGED
 
     def __init__(
-        self, basis: Basis, family: str, rows: RowSums, corstr: str, residuals: Residuals | None, extra_entries: int = 0
+        self,
+        basis: Basis,
+        family: Family,
+        rows: RowSums,
+        corstr: str,
+        residuals: Residuals | None,
+        extra_entries: int = 0,
     ) -> None:
         super().__init__(basis, family, rows)
         residuals = residuals or PatternResiduals(basis, rows, self.outcome_sums)

@@ -5,16 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from lcrt_std.arrays import Array, ratio
-from lcrt_std.engine.kernels import Term
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.engine.kernels import KernelSum
+from lcrt_std.families import Family
 from lcrt_std.models.base import FULL, Model, Solution, included, total
-from lcrt_std.models.basis import Basis
-from lcrt_std.models.cluster_effects import averaged_predictors
-from lcrt_std.models.optimize import minimize, solve
-from lcrt_std.models.patterns import RowSums
+from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.cluster_effects import averaged_predictors
+from lcrt_std.models.numerics.optimize import minimize, solve
+from lcrt_std.models.numerics.patterns import RowSums
 
-CUMULANT, MEAN, VARIANCE = Term("mean", -1, 0), Term("mean", 0, 1), Term("mean", 1, 2)
-NAMES = {"binomial": "logistic", "poisson": "Poisson", "gaussian": "linear"}
+CUMULANT, MEAN, VARIANCE = KernelSum("mean", -1, 0), KernelSum("mean", 0, 1), KernelSum("mean", 1, 2)
 # Less information than this in some direction means that a coefficient has run off to infinity.
 SEPARATED = 1e-5
 DIFFERENCE_STEP = 1e-6
@@ -23,13 +23,13 @@ DIFFERENCE_STEP = 1e-6
 class Glm(Model):
     has_correlation = False
 
-    def __init__(self, basis: Basis, family: str, rows: RowSums) -> None:
+    def __init__(self, basis: Basis, family: Family, rows: RowSums) -> None:
         self.basis, self.family, self.rows = basis, family, rows
-        self.description = f"{NAMES[family]} regression (independence GEE)"
-        summary = basis.summary
+        self.description = f"{family.model_name} regression (independence GEE)"
+        matrix = basis.matrix
         self.outcome_sums = np.zeros((len(basis.people), basis.features))
-        self.outcome_sums[:, 0] = basis.people * summary.cells.outcome.ravel()
-        self.outcome_sums[:, 1:] = summary.scatter[:, : basis.features - 1, -1]
+        self.outcome_sums[:, 0] = basis.people * matrix.cells.outcome.ravel()
+        self.outcome_sums[:, 1:] = matrix.scatter[:, : basis.features - 1, -1]
         self.entries = len(basis.people) * (basis.size + basis.features**2) + basis.clusters * basis.size**2
         self.work = 4 * (20 * rows.size + 5 * self.entries)
 
@@ -49,8 +49,8 @@ class Glm(Model):
         """Least squares on the link of the cell means, shrunk off 0 and 1."""
         basis, people = self.basis, self.basis.people
         events = self.outcome_sums[:, 0] + 0.5
-        eta = np.log(events / (people + 1 - (events if self.family == "binomial" else 0)))
-        eta -= basis.observed_slots @ basis.offset
+        eta = np.log(events / (people + 1 - (events if self.family.is_binary else 0)))
+        eta -= basis.observed_monomials @ basis.offset
         return (people * eta @ basis.means[:, :-1] / basis.unit**2)[None]
 
     def start_from(self, coefficients: Array) -> Array:
@@ -137,7 +137,7 @@ class Glm(Model):
     def predict(self, parameters: Array, left_out: Array) -> Array:
         basis = self.basis
         coefficients, others = parameters[:, : basis.size], parameters[:, basis.size :]
-        if (effects := basis.summary.cluster_effects) is None:
+        if (effects := basis.matrix.cluster_effects) is None:
             predictors = [basis.predictor(coefficients, arm) for arm in (0, 1)]
         else:
             predictors = averaged_predictors(basis, effects, self.family, coefficients, left_out)
@@ -149,11 +149,11 @@ class Glm(Model):
 
     def mean(self, view: str, gamma: Array) -> Array:
         """(fit, weighting, cell): the mean of the inverse link over each cell's people."""
-        weight = self.basis.summary.weight
+        weight = self.basis.matrix.weight
         counts = {"mean": self.basis.people}
         if weight is not None:
             counts["weighted_mean"] = weight if len(self.basis.within) else self.basis.people
-        sums = self.rows.sums(view, gamma, [Term(kernel, 0, 0) for kernel in counts])
+        sums = self.rows.sums(view, gamma, [KernelSum(kernel, 0, 0) for kernel in counts])
         return np.stack([ratio(value, count) for value, count in zip(sums, counts.values())], axis=1)
 
     def tangent(self, full: Array) -> tuple[Array, Array]:

@@ -5,16 +5,17 @@ from typing import Any, Self
 
 import numpy as np
 
-from lcrt_std.arrays import Array, batches
+from lcrt_std.common.arrays import Array, batches
+from lcrt_std.families import LOGISTIC_VARIANCE, Family
 from lcrt_std.models.base import FULL, Components, Solution, total
-from lcrt_std.models.basis import Basis
-from lcrt_std.models.corrected import Corrected
-from lcrt_std.models.glm import NAMES, Glm
-from lcrt_std.models.laplace import Evaluation, cell_laplace, person_laplace
-from lcrt_std.models.optimize import minimize, positive_definite, solve
-from lcrt_std.models.patterns import LOGISTIC_VARIANCE, RowSums
-from lcrt_std.models.persons import PersonHistories
-from lcrt_std.models.random_effects import RandomEffects
+from lcrt_std.models.glm import Glm
+from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.corrected import Corrected
+from lcrt_std.models.numerics.laplace import Evaluation, cell_laplace, person_laplace
+from lcrt_std.models.numerics.optimize import minimize, positive_definite, solve
+from lcrt_std.models.numerics.patterns import RowSums
+from lcrt_std.models.numerics.persons import PersonHistories
+from lcrt_std.models.numerics.random_effects import RandomEffects
 
 HESSIAN_STEP = 1e-5
 FLAT = 1e-7
@@ -27,7 +28,7 @@ class Glmm(Glm):
     def __init__(
         self,
         basis: Basis,
-        family: str,
+        family: Family,
         rows: RowSums,
         random: RandomEffects,
         people: PersonHistories | None,
@@ -35,7 +36,7 @@ class Glmm(Glm):
     ) -> None:
         super().__init__(basis, family, rows)
         self.random, self.people, self.marginal = random, people, marginal
-        self.description = f"{NAMES[family]} mixed model (Laplace) with random {random.describe()}"
+        self.description = f"{family.model_name} mixed model (Laplace) with random {random.describe()}"
         self.entries += 4 * len(basis.people) * basis.periods + (3 * people.entries if people else 0)
         each_step = 20 * rows.size + len(basis.people) * basis.periods * (4 if random.is_nested else 30)
         self.work = 25 * (each_step + (10 * people.entries if people else 0))
@@ -127,7 +128,7 @@ class Glmm(Glm):
 
     def marginal_mean(self, arm: int, gamma: Array, others: Array) -> Array:
         view, variance = f"arm{arm}", self.random.row_variance(others, arm)
-        if self.family == "poisson":
+        if self.family.is_count:
             # Exact, so quadrature has nothing to add.
             return self.mean(view, gamma + variance[..., None] / 2 * np.eye(gamma.shape[2])[0])
         if self.marginal == "closed_form":
@@ -144,5 +145,5 @@ class Glmm(Glm):
 
     def components(self, full: Array) -> Components:
         rate = self.outcome_sums[:, 0].sum() / self.basis.people.sum()
-        residual = LOGISTIC_VARIANCE if self.family == "binomial" else math.log1p(1 / max(rate, 1e-300))
+        residual = LOGISTIC_VARIANCE if self.family.is_binary else math.log1p(1 / max(rate, 1e-300))
         return self.random.components(full[self.basis.size :], 1.0, residual)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.models.base import Components, Model, Solution
-from lcrt_std.models.basis import Basis
+from lcrt_std.models.numerics.basis import Basis
 
 
 def regress(grams: Array, basis: Basis) -> Array:
@@ -30,5 +30,5 @@ class Linear(Model):
         return Solution.closed_form(regress(grams, self.basis))
 
     def components(self, full: Array) -> Components:
-        rows = self.basis.summary.cells.rows.sum() if len(self.basis.within) else self.basis.people.sum()
+        rows = self.basis.matrix.cells.rows.sum() if len(self.basis.within) else self.basis.people.sum()
         return Components({"residual": max(float(self.total[-1, -1]), 0) / max(rows - self.basis.size, 1)})

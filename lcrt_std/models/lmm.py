@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from lcrt_std.arrays import Array, batches
+from lcrt_std.common.arrays import Array, batches
 from lcrt_std.errors import ModelError
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included, total
-from lcrt_std.models.basis import Basis
 from lcrt_std.models.linear import regress
-from lcrt_std.models.optimize import Stencil, minimize, positive_definite, solve
-from lcrt_std.models.persons import PersonHistories, PersonIntercepts, Weighted, independent
-from lcrt_std.models.random_effects import RandomEffects
+from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.optimize import Stencil, minimize, positive_definite, solve
+from lcrt_std.models.numerics.persons import PersonHistories, PersonIntercepts, Weighted, independent
+from lcrt_std.models.numerics.random_effects import RandomEffects
 
 # Curvature under this is a parameter that the data do not inform, such as the decay of a zero variance.
 FLAT = 1e-4
@@ -28,7 +28,7 @@ class Lmm(Model):
         self.is_nested = random.is_nested and persons is None
         self.recent: dict[bytes, Weighted] = {}
         self.stencil = Stencil(random.size)
-        observations = basis.summary.cells.rows if len(basis.within) else self.base.periods[0]
+        observations = basis.matrix.cells.rows if len(basis.within) else self.base.periods[0]
         by_cluster = observations.sum(axis=1)
         self.df = np.append(by_cluster.sum() - by_cluster, by_cluster.sum()) - reml * basis.size
         for cluster, rows in basis.pins.items():
@@ -82,7 +82,7 @@ class Lmm(Model):
         weighted = active * weights[..., None]
         sums = weighted.swapaxes(1, 2).reshape(len(t), basis.clusters, -1) @ to_columns.reshape(-1, basis.size + 1)
         inner = basis.transform[basis.within]
-        grams = inner.T @ total(basis.slot_scatter[None], left_out) @ inner + basis.spread_out(active.mT @ weighted)
+        grams = inner.T @ total(basis.monomial_scatter[None], left_out) @ inner + basis.spread_out(active.mT @ weighted)
         grams -= sums.mT @ (sums * (cluster[:, None] / overall)[..., None])
         return ((np.log(growth).sum(axis=1) + np.log(overall)) * kept).sum(axis=1), grams
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol, runtime_checkable
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from lcrt_std import limits
 from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import LimitError, ModelError, OptionError
 from lcrt_std.formula.terms import Formula, RandomTerm
-from lcrt_std.models.basis import Basis
-from lcrt_std.sources.periods import require_order
+from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.sources.values.periods import require_order
 from lcrt_std.spec import Spec
 
 # Each with its nearest structure for rows that are all different people.
@@ -35,7 +35,7 @@ def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
         )
     if of_person and spec.level == "cell":
         raise ModelError(f"Cell means have no {of_person[0].text}; drop it, or use level='individual'.")
-    if spec.family != "gaussian" and any(term.time for term in of_person):
+    if not spec.distribution.is_linear and any(term.time for term in of_person):
         raise ModelError(f"A person's decay needs family='gaussian'. The nearest is (1|{spec.subject}).")
     needs_squares = {"gaussian": "individual" if spec.corstr == "exchangeable" else spec.level, "poisson": "individual"}
     if correlated and spec.trials and needs_squares.get(spec.family) == spec.level:
@@ -43,9 +43,9 @@ def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
             f"corstr={spec.corstr!r} needs the spread of the outcome between people, which rows of sums (trials=) "
             f"have lost. The nearest is a mixed model: add (1|{spec.cluster}) and drop corstr=."
         )
-    if not spec.reml and not (formula.random and spec.family == "gaussian"):
+    if not spec.reml and not (formula.random and spec.distribution.is_linear):
         raise ModelError(f"reml=False applies to a linear mixed model; add (1|{spec.cluster}) or drop it.")
-    if spec.marginal != "closed_form" and not (formula.random and spec.family != "gaussian"):
+    if spec.marginal != "closed_form" and not (formula.random and not spec.distribution.is_linear):
         raise ModelError(f"marginal={spec.marginal!r} applies to a binomial or Poisson mixed model; drop it.")
 
 
@@ -69,7 +69,7 @@ def _check_grouping(term: RandomTerm, spec: Spec) -> None:
 def _check_aggregates_suffice(has_person_effect: bool, spec: Spec, is_custom: bool) -> None:
     if is_custom:
         raise OptionError("model= is fitted to rows, which aggregates_only=True forbids. Use a built-in working model.")
-    if spec.family != "gaussian" and (has_person_effect or spec.corstr in PERSON_CORRELATIONS):
+    if not spec.distribution.is_linear and (has_person_effect or spec.corstr in PERSON_CORRELATIONS):
         raise OptionError(
             f"A {spec.family} model with a person effect needs each person's history, which aggregates_only=True "
             f"forbids. The nearest is (1|{spec.cluster}) + (1|{spec.cluster}:{spec.period}) or corstr='nested'; "
@@ -80,7 +80,7 @@ def _check_aggregates_suffice(has_person_effect: bool, spec: Spec, is_custom: bo
 def check_estimable(cells: Cells, formula: Formula, spec: Spec) -> None:
     """Variance components that this trial's layout cannot tell apart."""
     single = cells.present.sum(axis=1).max() == 1
-    one_row = spec.family == "gaussian" and (spec.level == "cell" or cells.rows.max() == 1)
+    one_row = spec.distribution.is_linear and (spec.level == "cell" or cells.rows.max() == 1)
     entries = cells.people.size * cells.shape[1]
     if (formula.random or spec.corstr != "independence") and entries > limits.ARRAY_ENTRIES // 4:
         raise LimitError(
@@ -101,16 +101,14 @@ def check_estimable(cells: Cells, formula: Formula, spec: Spec) -> None:
 
 
 def check_variation(basis: Basis, formula: Formula, spec: Spec) -> None:
-    summary = basis.summary
-    cells = summary.cells
-    within = summary.scatter[:, -1, -1].sum()
-    spread = (
-        within + basis.people @ (summary.means[:, -1] - np.average(summary.means[:, -1], weights=basis.people)) ** 2
-    )
+    matrix = basis.matrix
+    cells = matrix.cells
+    within = matrix.scatter[:, -1, -1].sum()
+    spread = within + basis.people @ (matrix.means[:, -1] - np.average(matrix.means[:, -1], weights=basis.people)) ** 2
     rounding = (
-        1e-13 * (spread + basis.people @ summary.means[:, -1] ** 2) + 1e-28 * basis.unit**2 * summary.outcome_centre**2
+        1e-13 * (spread + basis.people @ matrix.means[:, -1] ** 2) + 1e-28 * basis.unit**2 * matrix.outcome_centre**2
     )
-    left = basis.grams[:, -1, -1].sum() if spec.family == "gaussian" else spread
+    left = basis.grams[:, -1, -1].sum() if spec.distribution.is_linear else spread
     if left <= rounding:
         raise ModelError(
             f"{formula.response} is constant, or the formula explains it exactly, so no variance or correlation "
@@ -118,7 +116,7 @@ def check_variation(basis: Basis, formula: Formula, spec: Spec) -> None:
         )
     by_cell = any(spec.period in term.group or term.time for term in formula.random)
     if (
-        spec.family == "gaussian"
+        spec.distribution.is_linear
         and spec.level == "individual"
         and by_cell
         and cells.rows.max() > 1

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 
 import polars as pl
 
-from lcrt_std.engine import weights
-from lcrt_std.engine.weights import Column, as_expr
+from lcrt_std import estimands as weights
 from lcrt_std.errors import DataError, OptionError
+from lcrt_std.estimands import Column, as_expr
 from lcrt_std.plugins import checks
 from lcrt_std.spec import CHOICES, ESTIMANDS, require_choice, require_count
 

@@ -8,13 +8,13 @@ from typing import Any
 
 import polars as pl
 
-from lcrt_std.analysis import analyse
+from lcrt_std.common.progress import progress
 from lcrt_std.errors import DataError, FormulaError, LcrtError, LcrtWarning, OptionError, label, listing
 from lcrt_std.formula.terms import parse_formula
+from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.plugins.stages import refuse_clash
-from lcrt_std.progress import progress
-from lcrt_std.sources.backends import Polars
-from lcrt_std.sources.headers import exact_position
+from lcrt_std.sources.engines.backends import Polars
+from lcrt_std.sources.values.headers import exact_position
 from lcrt_std.spec import Spec
 
 NUMBERS = ("estimate", "se", "df", "lower", "upper", "p_value", "mu1", "mu0")

@@ -5,11 +5,11 @@ from typing import Any, Generic, TypeVar
 
 import polars as pl
 
-from lcrt_std import api
-from lcrt_std.engine.weights import Column
 from lcrt_std.errors import DataError, OptionError
+from lcrt_std.estimands import Column
+from lcrt_std.pipeline import fit as api
 from lcrt_std.plugins import expressions, stages
-from lcrt_std.spec import Spec
+from lcrt_std.spec import Spec, VCate
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 Names = str | Sequence[str] | None
@@ -48,7 +48,7 @@ class FrameNamespace(Generic[Frame]):
         treatment: str = "trt",
         implementation: str | int | None = None,
         trials: str | None = None,
-        v_cate: str = "cell",
+        v_cate: VCate = "cell",
         by: Names = None,
     ) -> Frame:
         """Cells with `eligible` and a column of weights for each estimand.

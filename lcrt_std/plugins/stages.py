@@ -5,10 +5,10 @@ from typing import Any
 
 import polars as pl
 
-from lcrt_std.engine.weights import as_expr
 from lcrt_std.errors import OptionError
+from lcrt_std.estimands import as_expr
 from lcrt_std.plugins import checks, expressions
-from lcrt_std.sources.headers import exact_position
+from lcrt_std.sources.values.headers import exact_position
 from lcrt_std.spec import ESTIMANDS, Spec
 
 CELL_COLUMNS = ("implementation", "people", "mean", "dropped_rows")

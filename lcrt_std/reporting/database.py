@@ -9,9 +9,9 @@ from typing import Any
 
 import polars as pl
 
-from lcrt_std.atomic import atomic_path, check_writable
+from lcrt_std.common.atomic import atomic_path, check_writable
 from lcrt_std.errors import OptionError, OutputError
-from lcrt_std.sources.backends import quoted
+from lcrt_std.sources.engines.backends import quoted
 
 SUFFIXES = (".duckdb", ".ddb", ".db")
 DEFAULT_TABLE = "lcrt_results"

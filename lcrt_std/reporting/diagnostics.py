@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import listing, plural
-from lcrt_std.findings import Findings
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.wording import Table
+from lcrt_std.results.findings import Findings
 
 
 def shifts(found: Findings, estimator: str = "adjusted") -> Array:

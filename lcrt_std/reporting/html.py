@@ -2,13 +2,13 @@
 
 import os
 
-from lcrt_std.atomic import atomic_path, check_writable
+from lcrt_std.common.atomic import atomic_path, check_writable
 from lcrt_std.errors import listing, plural
-from lcrt_std.findings import ESTIMATORS, Findings
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.reporting import diagnostics, markup, methods, wording
 from lcrt_std.reporting.markup import element
 from lcrt_std.reporting.plots import plot
+from lcrt_std.results.findings import ESTIMATORS, Findings
 
 # The browser itself then refuses scripts and any request.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -183,7 +183,7 @@ def _diagnostics(found: Findings) -> list[str]:
     if (components := diagnostics.component_table(found))[1]:
         parts += [element("h3", "Variances and correlations"), markup.table(components, "In the working model")]
         if found.working_model.icc:
-            latent = found.spec.family != "gaussian" and bool(parse_formula(found.spec.formula).random)
+            latent = not found.spec.distribution.is_linear and bool(parse_formula(found.spec.formula).random)
             meaning = f"ICC: intraclass correlation, given the model's covariates{', on the link scale' * latent}."
             parts.append(element("p", meaning, "aside"))
     return [*parts, *_influence(found), *_attendance(found), *_imputation(found)]

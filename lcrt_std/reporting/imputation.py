@@ -3,7 +3,7 @@
 import re
 
 from lcrt_std.errors import listing
-from lcrt_std.findings import Findings, ImputationModel
+from lcrt_std.results.findings import Findings, ImputationModel
 
 MISSING_AT_RANDOM = (
     "missing at random: given the observed data, whether a value is missing does not depend on the value itself"

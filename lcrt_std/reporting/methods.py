@@ -1,11 +1,11 @@
 """What each estimand means, and the analysis that ran, in sentences for a paper or a committee."""
 
 from lcrt_std.errors import listing, plural
-from lcrt_std.findings import ESTIMATORS, Findings
 from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.diagnostics import fits_named
 from lcrt_std.reporting.imputation import imputation_sentences
+from lcrt_std.results.findings import ESTIMATORS, Findings
 
 FAMILIES = {"gaussian": "Gaussian", "binomial": "binomial", "poisson": "Poisson"}
 LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
@@ -121,7 +121,7 @@ def _estimands(found: Findings, formula: Formula) -> list[str]:
         f"{f', over {periods}' if len(design.periods) > 1 else ''}.",
         f"v-cATE gave each {'cluster-period' if spec.v_cate == 'cell' else 'period'} equal weight.",
     ]
-    if spec.family == "poisson" and formula.offsets:
+    if spec.distribution.is_count and formula.offsets:
         sentences.append("A rate here is a mean count per observation; the offset entered only the working model.")
     return [
         *sentences,
@@ -160,7 +160,7 @@ def _fitting(found: Findings, formula: Formula) -> list[str]:
     )
     if not formula.random:
         return [fitted, f"Its working correlation {CORRELATIONS[spec.corstr]}."]
-    if spec.family == "gaussian":
+    if spec.distribution.is_linear:
         return [fitted, f"Variances were estimated by {'restricted ' * spec.reml}maximum likelihood."]
     # A Poisson model's mean has an exact form, which is used whatever `marginal` is.
     logistic = "Hedeker's approximation" if spec.marginal == "closed_form" else "Gauss-Hermite quadrature"

@@ -2,8 +2,8 @@
 
 import textwrap
 
-from lcrt_std.findings import Findings
 from lcrt_std.reporting import wording
+from lcrt_std.results.findings import Findings
 
 WIDTH = 100
 LABEL_WIDTH = 15

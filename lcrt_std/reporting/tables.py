@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.errors import OptionError, OutputError
-from lcrt_std.findings import Findings
+from lcrt_std.results.findings import Findings
 from lcrt_std.spec import Spec, require_choice
 
 CONTENTS = ("estimates", "tests", "periods", "arms", "replicates", "cells")

@@ -8,7 +8,7 @@ from datetime import datetime, time
 import polars as pl
 
 from lcrt_std.errors import label, listing, plural
-from lcrt_std.findings import Attendance, Convergence, Findings
+from lcrt_std.results.findings import Attendance, Convergence, Findings
 
 Table = tuple[list[str], list[list[str]]]
 NOTHING = "-"

@@ -10,24 +10,24 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.errors import DataError, LcrtError, Notes, OptionError
-from lcrt_std.sources import paths
-from lcrt_std.sources.backends import Polars
-from lcrt_std.sources.columnar import combine, open_parquet, read_arrow, read_json
-from lcrt_std.sources.database import hand_over, open_database
-from lcrt_std.sources.delimited import open_delimited
-from lcrt_std.sources.delta import open_delta
-from lcrt_std.sources.derived_labels import with_derived_labels
-from lcrt_std.sources.expressions import apply_expressions, parse_expressions, with_inputs
-from lcrt_std.sources.folders import expand
-from lcrt_std.sources.foreign import READERS, read_statistical
-from lcrt_std.sources.headers import matches, needs_by_column
-from lcrt_std.sources.labels import Labels, merged_labels
-from lcrt_std.sources.non_answers import without_non_answers
+from lcrt_std.sources.engines.backends import Polars
+from lcrt_std.sources.formats import paths
+from lcrt_std.sources.formats.columnar import combine, open_parquet, read_arrow, read_json
+from lcrt_std.sources.formats.database import hand_over, open_database
+from lcrt_std.sources.formats.delimited import open_delimited
+from lcrt_std.sources.formats.delta import open_delta
+from lcrt_std.sources.formats.folders import expand
+from lcrt_std.sources.formats.foreign import READERS, read_statistical
+from lcrt_std.sources.formats.r_tables import read_r
+from lcrt_std.sources.formats.wide import checked_wide, in_the_file, lengthened
+from lcrt_std.sources.formats.workbook import read_workbook
 from lcrt_std.sources.opened import ORIGIN, Opened, Request
 from lcrt_std.sources.opened import Source as Source
-from lcrt_std.sources.r_tables import read_r
-from lcrt_std.sources.wide import checked_wide, in_the_file, lengthened
-from lcrt_std.sources.workbook import read_workbook
+from lcrt_std.sources.values.derived_labels import with_derived_labels
+from lcrt_std.sources.values.expressions import apply_expressions, parse_expressions, with_inputs
+from lcrt_std.sources.values.headers import matches, needs_by_column
+from lcrt_std.sources.values.labels import Labels, merged_labels
+from lcrt_std.sources.values.non_answers import without_non_answers
 
 # The kinds of file that each option is for.
 APPLIES = {

@@ -7,11 +7,11 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.errors import DataError, Notes
-from lcrt_std.sources.backends import DuckDB, Polars
+from lcrt_std.sources.engines.backends import DuckDB, Polars
+from lcrt_std.sources.engines.remote import Ibis, Spark
 from lcrt_std.sources.files import open_source
-from lcrt_std.sources.foreign import from_pandas
+from lcrt_std.sources.formats.foreign import from_pandas
 from lcrt_std.sources.opened import Opened, Request, Source
-from lcrt_std.sources.remote import Ibis, Spark
 
 
 def open_any(data: Any, request: Request, notes: Notes) -> Opened:

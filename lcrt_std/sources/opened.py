@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from lcrt_std.sources.backends import Backend
+from lcrt_std.sources.engines.backends import Backend
 
 # A reader may add this column, which says in words where each row came from. Only error messages read it.
 ORIGIN = "__lcrt_origin"

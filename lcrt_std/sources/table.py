@@ -7,15 +7,16 @@ from typing import Any, Literal
 import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes, label, listing
-from lcrt_std.sources import paths, wording
-from lcrt_std.sources.backends import Backend, Frame
-from lcrt_std.sources.headers import position_of
+from lcrt_std.sources.engines.backends import Backend, Frame
+from lcrt_std.sources.engines.watch import CHECKSUM, Watch, with_checksum
+from lcrt_std.sources.formats import paths
 from lcrt_std.sources.inputs import open_any
-from lcrt_std.sources.labels import Labels
 from lcrt_std.sources.opened import ORIGIN, Opened, Request
-from lcrt_std.sources.plain import make_plain
-from lcrt_std.sources.spelling import SPACES
-from lcrt_std.sources.watch import CHECKSUM, Watch, with_checksum
+from lcrt_std.sources.values import wording
+from lcrt_std.sources.values.headers import position_of
+from lcrt_std.sources.values.labels import Labels
+from lcrt_std.sources.values.plain import make_plain
+from lcrt_std.sources.values.spelling import SPACES
 
 # "label": values only need telling apart. "number": must be numeric. "value": a number if it is one.
 Need = Literal["label", "number", "value"]

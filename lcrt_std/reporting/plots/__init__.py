@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from lcrt_std.errors import OptionError, suggestion
-from lcrt_std.findings import Findings
+from lcrt_std.results.findings import Findings
 from lcrt_std.spec import require_choice
 
 if TYPE_CHECKING:

@@ -18,8 +18,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from lcrt_std.findings import Findings
 from lcrt_std.reporting import wording
+from lcrt_std.results.findings import Findings
 
 # Okabe and Ito's palette. Series also differ in marker or lightness, for printing in grey.
 BLUE, ORANGE, GREEN, VERMILION, PURPLE = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7"

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, Rectangle
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import OptionError, plural
-from lcrt_std.findings import Findings
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.plots import canvas
+from lcrt_std.results.findings import Findings
 
 STATES = {"Control": "#d4d4d4", "Treated": canvas.BLUE, "Implementation": canvas.ORANGE, "No data": "#ffffff"}
 CONTROL, TREATED, IMPLEMENTATION, ABSENT = range(4)

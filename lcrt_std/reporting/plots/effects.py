@@ -7,9 +7,9 @@ import polars as pl
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from lcrt_std.findings import ESTIMATORS, Findings
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.plots import canvas
+from lcrt_std.results.findings import ESTIMATORS, Findings
 from lcrt_std.spec import require_choice
 
 # With more periods than this, two estimators side by side cannot be told apart.

@@ -5,9 +5,9 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from lcrt_std.errors import OptionError
-from lcrt_std.findings import Findings
 from lcrt_std.reporting import diagnostics
 from lcrt_std.reporting.plots import canvas
+from lcrt_std.results.findings import Findings
 from lcrt_std.spec import require_choice, require_count
 
 ALL_NAMED, USUALLY_NAMED, MOST_NAMED = 30, 15, 100

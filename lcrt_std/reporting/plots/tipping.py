@@ -10,12 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from lcrt_std.arrays import Array
+from lcrt_std.common.arrays import Array
 from lcrt_std.errors import OptionError, listing
-from lcrt_std.findings import Findings
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.plots import canvas
 from lcrt_std.reporting.plots.effects import chosen
+from lcrt_std.results.findings import Findings
 from lcrt_std.spec import require_choice
 
 DELTAS = {"delta_treated": "treated", "delta_control": "control"}

@@ -1,0 +1,1 @@
+"""The arithmetic that the working models share."""

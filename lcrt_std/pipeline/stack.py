@@ -1,0 +1,153 @@
+"""Imputations in any form, as one stacked table that a single scan covers."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.engine.reduction import SHARED
+from lcrt_std.errors import DataError, Notes, OptionError, listing
+from lcrt_std.formula.syntax import column_names
+from lcrt_std.formula.terms import parse_formula
+from lcrt_std.imputation.imputed import ImputedData, Record
+from lcrt_std.imputation.storage import holds_imputations, load_imputed
+from lcrt_std.sources.engines.backends import Polars
+from lcrt_std.sources.files import Source
+from lcrt_std.sources.opened import Request
+from lcrt_std.sources.table import open_table
+from lcrt_std.sources.values.headers import position_of
+from lcrt_std.spec import Spec
+
+NUMBER = ".imp"
+
+
+@dataclass(frozen=True)
+class Stack:
+    """`spec.imputation` names the column of `data` that numbers the imputations, if there are any.
+
+    With `shared`, rows numbered SHARED belong to every imputation. `original` is the incomplete table, if
+    it is held apart from the stack.
+    """
+
+    data: Any
+    spec: Spec
+    shared: bool = False
+    original: Any = None
+    record: Record | None = None
+
+
+def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
+    needs = request.needs
+    path = data.path if isinstance(data, Source) else data
+    if isinstance(path, str | PathLike) and holds_imputations(path):
+        if isinstance(data, Source) and (data.derive or data.where or data.query or data.wide):
+            raise OptionError(
+                f"{path} holds imputations, which derive=, where=, query= and wide= cannot change. Give them to "
+                "impute, which keeps the derived columns."
+            )
+        data = load_imputed(path)
+    is_kernel = "miceforest" in sys.modules and isinstance(data, sys.modules["miceforest"].ImputedData)
+    if not (is_kernel or isinstance(data, ImputedData | list | tuple)):
+        return Stack(data, spec)
+    if spec.imputation:
+        raise OptionError("imputation= names a column of a stacked table. These imputations need none; drop it.")
+    number = NUMBER
+    while number in needs:
+        number += "_"
+    numbered = replace(spec, imputation=number)
+    if isinstance(data, ImputedData):
+        available = data.original.columns
+        names = {name: available[position_of(name, available, notes)] for name in needs}
+        _carry_notes(data, spec, names, notes)
+        stacked = _stack_filled(data, list(dict.fromkeys(names.values())), number)
+        return Stack(stacked, _with_codings(numbered, data._record), True, data.original, data._record)
+    if not is_kernel:
+        return Stack(_stack_tables(data, request, number, notes), numbered)
+    if not data.iteration_count():
+        raise DataError("The miceforest kernel holds only its random starting values. Run kernel.mice(5) first.")
+    tables = [data.complete_data(dataset=dataset) for dataset in data.datasets]
+    return Stack(_stack_tables(tables, request, number, notes), numbered, original=data.working_data)
+
+
+def _with_codings(spec: Spec, record: Record) -> Spec:
+    """What `impute` was told of a column's coding still holds, and forgetting it would flip the effect's sign."""
+    before = Spec.from_options(record.formula, record.options)
+    same_outcome = parse_formula(before.formula).response == parse_formula(spec.formula).response
+    applies = {
+        "treated": before.treatment == spec.treatment,
+        "event": same_outcome and spec.distribution.is_binary,
+        "period_order": before.period == spec.period,
+    }
+    return replace(
+        spec, **{o: getattr(before, o) for o, holds in applies.items() if holds and getattr(spec, o) is None}
+    )
+
+
+def _carry_notes(imputed: ImputedData, spec: Spec, names: Mapping[str, str], notes: Notes) -> None:
+    """`names` maps each column of the analysis to its spelling in the table."""
+    record = imputed._record
+    for text in record.warnings:
+        notes.warn(text)
+    for text in imputed._remarks():
+        notes.remark(text)
+    before = Spec.from_options(record.formula, record.options)
+    known = {*record.variables, *before.roles.values(), names.get(spec.subject or "")}
+    strangers = [repr(name) for name in names.values() if name not in known]
+    is_imputed = any(names.get(name) in imputed._filled for name in column_names(parse_formula(spec.formula).response))
+    if strangers and is_imputed:
+        notes.warn(
+            f"Column(s) {listing(strangers)} were not in the imputation model, so the imputed outcomes do not depend "
+            "on them. Impute with this formula, or name them in auxiliary=."
+        )
+
+
+def _stack_filled(imputed: ImputedData, names: list[str], number: str) -> pl.DataFrame:
+    """Complete rows once, and the others for each imputation, sharing the memory of their observed columns."""
+    table = pl.DataFrame([imputed.original[name] for name in names])
+    incomplete = np.zeros(len(table), bool)
+    for name in imputed._filled.keys() & names:
+        incomplete[imputed._filled[name].rows] = True
+    if not incomplete.any():
+        incomplete[0] = True  # An imputation is known only by having a row.
+    numbers = range(1, imputed.m + 1)
+    completed = imputed._completed(table.filter(incomplete), np.flatnonzero(incomplete), numbers)
+    parts = [(SHARED, table.filter(~incomplete)), *zip(numbers, completed)]
+    return pl.concat([part.with_columns(pl.lit(k, pl.Int16).alias(number)) for k, part in parts], rechunk=False)
+
+
+def _stack_tables(sources: Sequence[Any], request: Request, number: str, notes: Notes) -> Any:
+    from lcrt_std.imputation.gather import with_own_names
+
+    needs = request.needs
+    if len(sources) < 2:
+        raise DataError(f"Pooling needs at least 2 imputed tables, but got {len(sources)}. Pass a single one as is.")
+    if any(isinstance(source, str | PathLike) for source in sources):
+        raise DataError(
+            "A list is taken as imputations of one trial, so it must hold tables. For the parts of one table give "
+            "a glob such as 'part-*.csv'; for imputations in files, a list of lcrt_std.read(path)."
+        )
+    tables = [open_table(source, request, notes) for source in sources]
+    first = tables[0]
+    for position, table in enumerate(tables, 1):
+        if different := [repr(name) for name in needs if table.kinds[name] != first.kinds[name]]:
+            raise DataError(f"Column(s) {listing(different)} differ in type between tables 1 and {position}.")
+    with first.backend.reading():
+        if {table.backend.name for table in tables} in ({"spark"}, {"ibis"}):
+            stacked = nw.concat([table.frame.with_columns(copy=nw.lit(k)) for k, table in enumerate(tables, 1)])
+            return stacked.rename({alias: name for name, alias in first.aliases.items()} | {"copy": number}).to_native()
+        # DuckDB relations may come from different connections, so they meet in polars.
+        frames = [
+            table.frame.to_native() if isinstance(table.backend, Polars) else table.backend.collect(table.frame).lazy()
+            for table in tables
+        ]
+        named = (with_own_names(table, frame) for table, frame in zip(tables, frames))
+        values = [name for name, need in needs.items() if need == "value"]
+        # Text that was not read as numbers the first time must not be the second.
+        factors = (pl.selectors.string() & pl.selectors.by_name(values)).cast(pl.Categorical)
+        numbered = [frame.with_columns(factors, pl.lit(k, pl.Int32).alias(number)) for k, frame in enumerate(named, 1)]
+        return pl.concat(numbered, how="vertical_relaxed")

@@ -1,0 +1,241 @@
+"""Everything an analysis found, as plain data, and the tables that are read off it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lcrt_std.common.arrays import Array
+from lcrt_std.engine.cohort import Attendance
+from lcrt_std.errors import OptionError
+from lcrt_std.inference.contrasts import jackknife_covariance, jackknife_variance
+from lcrt_std.inference.pooling import Pooled, advisable_imputations, interval, pool
+from lcrt_std.inference.size_tests import CONTRASTS, wald_test
+from lcrt_std.spec import ESTIMANDS, Spec, require_choice
+
+ESTIMATORS = ("unadjusted", "adjusted")
+
+
+class Coefficients(dict[str, float]):
+    """Term to value. `.size`, the usual R column for it, also finds `cell_size()`."""
+
+    def __missing__(self, term: str) -> float:
+        if term == ".size" and "cell_size()" in self:
+            return self["cell_size()"]
+        raise KeyError(f"No term {term!r}. The terms are {', '.join(self)}.")
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """Over the full fit and every replicate, in every imputation.
+
+    `failed`, `separated` and `constrained` name the left-out clusters concerned, None being the full fit.
+    `error` bounds, in standard errors, what the `method` of refitting may have cost. A fit that did not converge
+    is not counted as `exact`, and makes `error` infinite.
+    """
+
+    fits: int
+    exact: int
+    most_iterations: int
+    failed: list[str | None]
+    separated: list[str | None]
+    constrained: list[str | None]
+    method: str
+    error: float
+
+    @property
+    def converged(self) -> bool:
+        return not self.failed
+
+
+@dataclass(frozen=True)
+class WorkingModelReport:
+    """The full fit; averaged over imputations if there are any."""
+
+    description: str
+    coefficients: Coefficients
+    aliased: list[str]
+    random_variance: float
+    variances: dict[str, float]
+    correlations: dict[str, float]
+    icc: dict[str, float]
+    convergence: Convergence
+
+
+@dataclass(frozen=True)
+class Design:
+    """`cells` has a row for each cluster and period: cluster, period, treated, people, mean, dropped_rows,
+    and status, one of kept, one arm, implementation, absent."""
+
+    name: str
+    clusters: list[Any]
+    periods: list[Any]
+    kept_periods: list[Any]
+    rows: int
+    people: int
+    dropped_rows: int
+    coding: dict[str, str]
+    cells: pl.DataFrame
+    attendance: Attendance | None = None
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Every array's first axis is the imputation. An axis of fits has each left-out cluster, then the trial.
+
+    effects: (imputation, fit, estimator, estimand); arm_means adds (arm).
+    period_effects, period_variances: (imputation, 2, estimand, kept period); period_means adds (arm).
+    """
+
+    estimators: list[str]
+    effects: Array
+    arm_means: Array
+    period_effects: Array
+    period_variances: Array
+    period_means: Array
+
+
+@dataclass(frozen=True)
+class ImputationModel:
+    """How `impute` filled in the data. `variables` gives the kind of each column in its model, the outcome first.
+
+    `shift` was applied to the imputed outcomes under treatment, then under control.
+    """
+
+    imputer: str
+    formula: str
+    variables: dict[str, str]
+    shift: list[float]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Findings:
+    spec: Spec
+    design: Design
+    working_model: WorkingModelReport
+    estimates: Estimates
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    engine: str = ""
+    version: str = ""
+    # None without imputation, and for imputations that were made elsewhere.
+    _imputation_model: ImputationModel | None = None
+
+    @property
+    def imputations(self) -> int:
+        """0 without imputation."""
+        return len(self.estimates.effects) if self.spec.imputation else 0
+
+    @property
+    def _df(self) -> int:
+        return len(self.design.clusters) - 1
+
+    def _pool(self, by_fit: Array) -> Pooled:
+        return pool(by_fit[:, -1], jackknife_variance(by_fit[:, :-1].swapaxes(0, 1)), self._df)
+
+    def _table(self, axes: dict[str, Any], pooled: Pooled, extra: dict[str, Array], ratios: bool) -> pl.DataFrame:
+        """One row for each combination of `axes`, with the estimand's column first."""
+        if ratios and self.spec.scale == "difference":
+            raise OptionError("exponentiate=True needs scale='log_ratio' or 'log_odds_ratio'.")
+        index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
+        keys = {name: pl.Series(values).gather(at) for (name, values), at in zip(axes.items(), index)}
+        lower, upper, p_value = interval(pooled, self.spec.confidence)
+        show = np.exp if ratios else np.asarray
+        numbers = {"estimate": show(pooled.estimate), "se": pooled.se, "df": pooled.df}
+        numbers |= {"lower": show(lower), "upper": show(upper), "p_value": p_value} | extra
+        if self.imputations:
+            numbers |= {"fmi": pooled.fmi, "riv": pooled.riv, "mc_error": pooled.mc_error}
+        columns = {name: pl.Series(values.ravel(), nan_to_null=True) for name, values in numbers.items()}
+        return pl.DataFrame({"estimand": keys["estimand"]} | keys | columns)
+
+    def tidy(self, exponentiate: bool = False) -> pl.DataFrame:
+        """One row for each estimand and estimator.
+
+        `exponentiate` shows a ratio's estimate and limits as ratios; `se` stays on the log scale.
+        """
+        means = self.estimates.arm_means[:, -1].mean(axis=0)
+        axes = {"estimand": self.spec.estimands, "estimator": self.estimates.estimators}
+        arms = {"mu1": means[..., 1].T, "mu0": means[..., 0].T}
+        table = self._table(axes, self._pool(self.estimates.effects.mT), arms, exponentiate)
+        return table.filter(table["estimate"].is_not_null())
+
+    def arm_means(self) -> pl.DataFrame:
+        """mu(1) and mu(0) with their jackknife intervals."""
+        axes = {"estimand": self.spec.estimands, "estimator": ESTIMATORS, "arm": (0, 1)}
+        pooled = self._pool(self.estimates.arm_means[:, :, :2].swapaxes(2, 3))
+        return self._table(axes, pooled, {}, False).drop("p_value")
+
+    def period_effects(self, exponentiate: bool = False) -> pl.DataFrame:
+        """The effect in each kept period. `se` is null where an arm has one cluster in that period."""
+        found = self.estimates
+        pooled = pool(found.period_effects.swapaxes(1, 2), found.period_variances.swapaxes(1, 2), self._df)
+        means = found.period_means.mean(axis=0).swapaxes(0, 1)
+        axes = {"estimand": self.spec.estimands, "estimator": ESTIMATORS, "period": self.design.kept_periods}
+        return self._table(axes, pooled, {"mu1": means[..., 1], "mu0": means[..., 0]}, exponentiate)
+
+    def replicates(self) -> pl.DataFrame:
+        """Each estimate with each cluster left out, in each imputation."""
+        found = self.estimates
+        imputation, cluster, estimator, estimand = np.indices(found.effects[:, :-1].shape).reshape(4, -1)
+        columns = {
+            "imputation": pl.Series(imputation + 1),
+            "left_out": pl.Series(self.design.clusters).gather(cluster),
+            "estimand": pl.Series(self.spec.estimands).gather(estimand),
+            "estimator": pl.Series(found.estimators).gather(estimator),
+            "estimate": found.effects[:, :-1].ravel(),
+            "mu1": found.arm_means[:, :-1, ..., 1].ravel(),
+            "mu0": found.arm_means[:, :-1, ..., 0].ravel(),
+        }
+        table = pl.DataFrame(columns, nan_to_null=True).drop_nulls("estimate")
+        return table if self.imputations else table.drop("imputation")
+
+    def covariance(self, estimator: str = "adjusted", arms_of: str | None = None) -> Array:
+        """The covariance of the estimands, in the order of `tidy`; or of (mu1, mu0) for one estimand."""
+        require_choice("estimator", estimator, self.estimates.estimators)
+        values = self.estimates.effects[:, :, self.estimates.estimators.index(estimator)]
+        if arms_of is not None:
+            require_choice("arms_of", arms_of, self.spec.estimands)
+            at = self.estimates.estimators.index(estimator), self.spec.estimands.index(arms_of)
+            values = self.estimates.arm_means[:, :, at[0], at[1], ::-1]
+        within = np.mean([jackknife_covariance(one[:-1]) for one in values], axis=0)
+        return within + (1 + 1 / len(values)) * np.cov(values[:, -1].T) if len(values) > 1 else within
+
+    def size_tests(self, contrast: Any = None) -> pl.DataFrame:
+        """F tests that the estimands are equal, or that `contrast` times the estimands is zero.
+
+        `contrast` has one column for each estimand, in the order of `tidy`.
+        """
+        contrasts = CONTRASTS if contrast is None else {"contrast": contrast_matrix(contrast, self.spec)}
+        size = np.abs(self.estimates.arm_means[:, -1, :2]).max() if self.spec.scale == "difference" else 1.0
+        rounding = 2e-15 * size * np.sqrt(self._df)
+        rows = []
+        for name, matrix in contrasts.items():
+            for at, estimator in enumerate(ESTIMATORS):
+                effects = self.estimates.effects[:, :, at, : len(matrix[0])]
+                covariances = np.array([jackknife_covariance(one[:-1]) for one in effects])
+                test = wald_test(np.array(matrix, float), effects[:, -1], covariances, self._df, rounding)
+                rows.append({"test": name, "estimator": estimator, **vars(test)})
+        return pl.DataFrame(rows, schema_overrides={"statistic": pl.Float64, "p_value": pl.Float64})
+
+    @property
+    def advisable_imputations(self) -> int | None:
+        """How many imputations keep the standard errors' own variation under 5% (von Hippel, 2020)."""
+        if not self.imputations:
+            return None
+        increase = float(self._pool(self.estimates.effects[:, :, :2]).riv.max())
+        return advisable_imputations(increase / (1 + increase), self.imputations)
+
+
+def contrast_matrix(rows: Any, spec: Spec) -> Any:
+    try:
+        matrix = np.atleast_2d(np.array(rows, float))
+    except (TypeError, ValueError):
+        matrix = np.zeros((0, 0))
+    fits = matrix.ndim == 2 and matrix.shape[1] in (len(ESTIMANDS), len(spec.estimands))
+    if not fits or not np.isfinite(matrix).all() or not matrix.any():
+        raise OptionError(
+            f"A contrast needs rows of {len(ESTIMANDS)} numbers, not all zero, for {', '.join(ESTIMANDS)}; "
+            f"such as [1, -1, 0, 0]. Got {rows!r}."
+        )
+    return matrix

@@ -1,0 +1,167 @@
+"""The little that differs between engines. Everything else is written once, in Narwhals."""
+
+import traceback
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from lcrt_std.common.redaction import holds_password, redacted
+from lcrt_std.errors import DataError, LcrtError
+
+Frame = nw.LazyFrame[Any]
+# In DuckDB, this overrides both a column's collation and the connection's.
+BINARY = ' COLLATE "binary"'
+ZONED = "timestamp with time zone"
+# With arrow_lossless_conversion, DuckDB would send these types as bytes that polars cannot read.
+SENT_AS = {"hugeint": "DECIMAL(38, 0)", "uhugeint": "DECIMAL(38, 0)", "boolean": "TINYINT", "uuid": "VARCHAR"}
+
+
+def quoted(name: str) -> str:
+    """A SQL identifier."""
+    return '"' + name.replace('"', '""') + '"'
+
+
+def neutral_column(name: str, is_text: bool, is_zoned: bool) -> str:
+    """`Backend.neutral` for one column, in DuckDB's SQL."""
+    value = quoted(name)
+    if is_zoned:
+        value = f"strftime(make_timestamp(epoch_us({value})), '%Y-%m-%d %H:%M:%S.%f+00:00')"
+    return f"{value}{BINARY if is_text or is_zoned else ''} AS {quoted(name)}"
+
+
+class Backend(ABC):
+    name: str
+
+    @abstractmethod
+    def column_names(self, native: Any) -> list[str]: ...
+
+    @abstractmethod
+    def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
+        """Select columns by position under plain names, so that no later step meets a user's name."""
+
+    @abstractmethod
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        """A driver table that can be joined to `like`, leaving nothing on the user's connection."""
+
+    @abstractmethod
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        """Adds a whole number that changes with these columns' values."""
+
+    @abstractmethod
+    def _collect(self, native: Any) -> pl.DataFrame: ...
+
+    def neutral(self, frame: Frame) -> Frame:
+        """Picked columns that compare and print as in polars, whatever their collation and the session's zone."""
+        return frame
+
+    def collect(self, frame: Frame) -> pl.DataFrame:
+        with self.reading():
+            return self._collect(frame.to_native())
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Turns the engine's own failures into ours."""
+        try:
+            yield
+        except (LcrtError, MemoryError):
+            raise
+        except Exception as error:
+            if "Query interrupted" in str(error):
+                raise KeyboardInterrupt from None
+            # Some engines' errors keep their text where it cannot be redacted.
+            cause = None if holds_password("".join(traceback.format_exception(error))) else error
+            raise DataError(f"{self.name} could not read the data: {redacted(str(error)).strip()[:600]}") from cause
+
+
+class Polars(Backend):
+    name = "polars"
+
+    def column_names(self, native: pl.LazyFrame) -> list[str]:
+        return native.collect_schema().names()
+
+    def pick(self, native: pl.LazyFrame, positions: Sequence[int], aliases: Sequence[str]) -> pl.LazyFrame:
+        return native.select(pl.nth(position).alias(alias) for position, alias in zip(positions, aliases))
+
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        return nw.from_native(small.lazy())
+
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        hashes = (pl.col(alias).cast(pl.String).hash(seed) // len(aliases) for seed, alias in enumerate(aliases))
+        return nw.from_native(frame.to_native().with_columns(pl.sum_horizontal(hashes).alias(name)))
+
+    def _collect(self, native: pl.LazyFrame) -> pl.DataFrame:
+        return native.collect(engine="streaming")
+
+
+class DuckDB(Backend):
+    name = "duckdb"
+
+    def column_names(self, native: Any) -> list[str]:
+        return list(native.columns)
+
+    def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
+        values = [f"#{at}{BINARY if kind.id == 'varchar' else ''}" for at, kind in enumerate(native.types, 1)]
+        return native.project(", ".join(f"{values[at]} AS {quoted(alias)}" for at, alias in zip(positions, aliases)))
+
+    def neutral(self, frame: Frame) -> Frame:
+        relation = frame.to_native()
+        values = [
+            neutral_column(name, kind.id == "varchar", kind.id == ZONED)
+            for name, kind in zip(relation.columns, relation.types)
+        ]
+        return nw.from_native(relation.project(", ".join(values)))
+
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        import duckdb
+
+        # A relation does not give away its connection, so the table is unpacked from constants on it.
+        relation = like.to_native()
+        types = dict(zip(relation.columns, relation.types))
+        call = duckdb.FunctionExpression
+        columns = []
+        for column in small:
+            is_text = column.dtype == pl.String
+            encoded = column.str.encode("hex") if is_text else column.cast(pl.String)
+            packed = duckdb.ConstantExpression(encoded.str.join(",").item())
+            value = call("unnest", call("string_split", packed, duckdb.ConstantExpression(",")))
+            if is_text:
+                value = call("decode", call("from_hex", value))
+            columns.append(value.cast(types.get(column.name, "DOUBLE")).alias(column.name))
+        return nw.from_native(relation.limit(0).aggregate("count(*)").select(*columns))
+
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        return nw.from_native(frame.to_native().project(f"*, hash({', '.join(aliases)}) AS {name}"))
+
+    def _collect(self, native: Any) -> pl.DataFrame:
+        from concurrent.futures import ThreadPoolExecutor
+
+        # The thread that runs a scan hears Ctrl-C only when it ends, so this one waits instead.
+        with ThreadPoolExecutor(1) as worker:
+            try:
+                return worker.submit(_fetch, native).result()
+            except KeyboardInterrupt:
+                # A relation has no public way to its connection; without this one, the scan runs to its end.
+                with suppress(AttributeError):
+                    native._con.interrupt()
+                raise
+
+
+def _fetch(relation: Any) -> pl.DataFrame:
+    """The same types whatever the connection's Arrow settings and time zone."""
+    kinds = {name: kind.id for name, kind in zip(relation.columns, relation.types)}
+    values = [
+        f"CAST(#{at} AS {SENT_AS[kind]}) AS {quoted(name)}" if kind in SENT_AS else f"#{at} AS {quoted(name)}"
+        for at, (name, kind) in enumerate(kinds.items(), 1)
+    ]
+    columns = []
+    for column in pl.DataFrame(relation.project(", ".join(values))):
+        if kinds[column.name] == "boolean":
+            column = column.cast(pl.Boolean)
+        elif kinds[column.name] == ZONED:
+            column = column.dt.convert_time_zone("UTC")
+        columns.append(column)
+    return pl.DataFrame(columns)

@@ -1,0 +1,92 @@
+"""Engines that run elsewhere: Spark, and SQL warehouses through Ibis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals as nw
+import polars as pl
+
+from lcrt_std.sources.engines.backends import Backend, Frame
+from lcrt_std.sources.engines.dialects import dialect_of
+
+
+class Spark(Backend):
+    name = "spark"
+
+    def column_names(self, native: Any) -> list[str]:
+        return list(native.columns)
+
+    def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
+        numbered = native.toDF(*(f"_{k}" for k in range(len(native.columns))))
+        return numbered.select(*(f"_{at}" for at in positions)).toDF(*aliases)
+
+    def neutral(self, frame: Frame) -> Frame:
+        from pyspark.sql import types
+
+        native, values = frame.to_native(), []
+        for field in native.schema:
+            value = field.name
+            if isinstance(field.dataType, types.TimestampType):
+                seconds = f"CAST(unix_micros({value}) AS DECIMAL(18, 0)) * 0.000001BD"
+                utc = f"TIMESTAMP_NTZ '1970-01-01 00:00:00' + make_dt_interval(0, 0, 0, {seconds})"
+                value = f"concat(date_format({utc}, 'yyyy-MM-dd HH:mm:ss.SSSSSS'), '+00:00')"
+            elif getattr(field.dataType, "collation", "UTF8_BINARY") != "UTF8_BINARY":
+                value = f"CAST({value} AS STRING COLLATE UTF8_BINARY)"
+            values.append(f"{value} AS {field.name}")
+        return nw.from_native(native.selectExpr(*values))
+
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        native = like.to_native()
+        table = native.sparkSession.createDataFrame(small.to_arrow(compat_level=pl.CompatLevel.oldest()))
+        return nw.from_native(table.hint("broadcast"))
+
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        return nw.from_native(frame.to_native().selectExpr("*", f"xxhash64({', '.join(aliases)}) AS {name}"))
+
+    def _collect(self, native: Any) -> pl.DataFrame:
+        return pl.DataFrame(native.toArrow())
+
+
+class Ibis(Backend):
+    name = "ibis"
+
+    def column_names(self, native: Any) -> list[str]:
+        return list(native.columns)
+
+    def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
+        return native.select(**{alias: native[native.columns[at]] for at, alias in zip(positions, aliases)})
+
+    def neutral(self, frame: Frame) -> Frame:
+        native = frame.to_native()
+        return nw.from_native(dialect_of(native).neutral(native))
+
+    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+        import ibis
+
+        # Unpacked from constants: a memtable would become a temporary table, which needs write access.
+        native = like.to_native()
+        one_row = native.limit(0).aggregate(none=ibis._.count())
+        columns = {}
+        for column in small:
+            kind = native.schema().get(column.name, "float64")
+            if column.dtype == pl.String:
+                columns[column.name] = ibis.literal(column.to_list()).unnest().cast(kind)
+            else:
+                packed = ibis.literal(column.cast(pl.String).str.join(",").item())
+                columns[column.name] = packed.split(",").unnest().cast(kind)
+        return nw.from_native(one_row.select(**columns))
+
+    def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
+        import ibis
+
+        native = frame.to_native()
+        text = ibis.literal("").concat(*(native[alias].cast("string").fill_null("") + "|" for alias in aliases))
+        try:
+            ibis.to_sql(hashed := native.mutate(**{name: text.hash()}))
+        except ibis.common.exceptions.IbisError:
+            # A database without a hash function shows only the changes in a text's length.
+            hashed = native.mutate(**{name: text.length()})
+        return nw.from_native(hashed)
+
+    def _collect(self, native: Any) -> pl.DataFrame:
+        return dialect_of(native).fetch(native)

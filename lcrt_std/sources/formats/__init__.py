@@ -1,0 +1,1 @@
+"""Files: finding them, and reading each format."""

@@ -1,0 +1,1 @@
+"""What the values in a table mean: numbers, labels, codings, periods and expressions."""

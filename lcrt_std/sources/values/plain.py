@@ -1,0 +1,80 @@
+"""Every engine's column types, reduced to a few: integers, doubles with NaN as null, booleans, dates and text."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+
+from lcrt_std.errors import DataError, Notes
+from lcrt_std.sources.engines.backends import Frame, Polars, quoted
+from lcrt_std.sources.engines.watch import Watch
+from lcrt_std.sources.opened import ORIGIN, Opened, Request
+from lcrt_std.sources.values.spelling import MISSING, SPACES
+from lcrt_std.sources.values.text_columns import TextColumn, read_text
+
+LENIENT = ("any", "spare", "text")
+
+
+def make_plain(
+    opened: Opened, frame: Frame, aliases: Mapping[str, str], request: Request, notes: Notes, watch: Watch | None = None
+) -> tuple[dict[str, nw.Expr], dict[str, str]]:
+    """The plain value of each requested column, by alias, and why text that is nearly numeric stayed text."""
+    schema = frame.collect_schema()
+    values, texts = {}, []
+    for name, need in request.needs.items():
+        alias = aliases[name]
+        column, dtype = nw.col(alias), schema[alias]
+        is_factor = dtype in (nw.Categorical, nw.Enum)
+        if dtype.is_nested() or dtype in (nw.Binary, nw.Object, nw.Duration):
+            if need not in LENIENT:
+                raise DataError(f"Column {name!r} has type {dtype}; convert it to numbers or text.")
+        elif dtype in (nw.String, nw.Unknown) or (is_factor and (need == "number" or not _has_tidy_levels(dtype))):
+            texts.append(TextColumn(name, alias, "text" if is_factor and need != "number" else need))
+        elif dtype.is_float():
+            values[alias] = column.cast(nw.Float64).fill_nan(None)
+        elif dtype.is_decimal() or dtype in (nw.Int128, nw.UInt128):
+            if getattr(dtype, "scale", 0) or need in ("number", "value"):
+                values[alias] = column.cast(nw.Float64)
+            elif getattr(dtype, "precision", 38) <= 18:
+                values[alias] = column.cast(nw.Int64)
+            else:
+                # Long ids would collide as doubles.
+                texts.append(TextColumn(name, alias, "label"))
+        elif not (dtype.is_integer() or dtype in (nw.Boolean, nw.Date) or _is_local_time(dtype) or need in LENIENT):
+            values[alias] = column.cast(nw.String)
+    if not texts:
+        return values, {}
+    if watch:
+        watch.begin()
+    read, strays = read_text(opened, frame, texts, request, notes)
+    return values | read, strays
+
+
+def _has_tidy_levels(dtype: Any) -> bool:
+    levels = dtype.categories if isinstance(dtype, nw.Enum) else [""]
+    return all(level == level.strip(SPACES) and level not in MISSING for level in levels)
+
+
+def _is_local_time(dtype: Any) -> bool:
+    return isinstance(dtype, nw.Datetime) and dtype.time_zone is None
+
+
+def with_plain_types(opened: Opened, needs: Mapping[str, str], notes: Notes) -> tuple[Opened, dict[str, str]]:
+    """All of a polars or DuckDB table under its own names, with the columns in `needs` made plain."""
+    names, backend = opened.columns, opened.backend
+    aliases = [ORIGIN if name == ORIGIN else f"c{at}" for at, name in enumerate(names)]
+    with backend.reading():
+        frame = nw.from_native(backend.pick(opened.native, range(len(names)), aliases))
+        schema = frame.collect_schema()
+        by_name = dict(zip(names, aliases))
+        # A declared factor stays one, with its order.
+        factors = [name for name in needs if schema[by_name[name]] in (nw.Categorical, nw.Enum)]
+        needs = {name: need for name, need in needs.items() if name not in factors or need == "number"}
+        values, strays = make_plain(opened, frame, by_name, Request(needs), notes)
+        native = (frame.with_columns(**values) if values else frame).to_native()
+        if isinstance(backend, Polars):
+            native = native.rename(dict(zip(aliases, names)))
+        else:
+            native = native.project(", ".join(f"{alias} AS {quoted(name)}" for alias, name in zip(aliases, names)))
+    return replace(opened, native=native), strays

@@ -1,0 +1,91 @@
+"""Power of a planned trial, by simulating and analysing it many times."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lcrt_std.common.progress import progress
+from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, pass_on, suggestion
+from lcrt_std.pipeline.analysis import analyse
+from lcrt_std.spec import ESTIMANDS, Spec, require_choice, require_count
+from lcrt_std.studies.simulation.generate import draw
+from lcrt_std.studies.simulation.scenarios import Plan
+from lcrt_std.studies.simulation.truth import truth_of
+
+ANALYSIS_OPTIONS = ("scale", "corstr", "level", "fit_implementation", "reml", "marginal", "comparators", "refits")
+
+
+def power(
+    formula: str = "y ~ factor(period) + trt + x1 + x2",
+    *,
+    scenario: str | None = None,
+    estimand: str | None = None,
+    alpha: float = 0.05,
+    simulations: int = 500,
+    seed: int | None = None,
+    model: Any = None,
+    **options: Any,
+) -> pl.DataFrame:
+    """The share of simulated trials whose two-sided test rejects at level `alpha`.
+
+    One row for each estimator of `estimand` (or of all four): true_effect, power, mc_error, mean_estimate,
+    mean_se, coverage, simulations, and failed. A trial that cannot be analysed counts as not rejecting.
+    With dropout the complete cases are analysed.
+
+    Args:
+        formula: The working model, on the columns that `simulate` makes.
+        scenario, options: The arguments of `simulate`, and the model options of `fit` (scale, corstr, ...).
+    """
+    require_count("simulations", simulations, 1)
+    require_count("seed", seed or 0, 0)
+    require_choice("estimand", estimand or ESTIMANDS[0], ESTIMANDS)
+    if not isinstance(alpha, float) or not 0 < alpha < 1:
+        raise OptionError(f"alpha={alpha!r} must lie between 0 and 1, such as 0.05.")
+    known = [*ANALYSIS_OPTIONS, *(field.name for field in fields(Plan))]
+    for name in set(options) - set(known):
+        raise OptionError(f"Unknown option {name!r}.{suggestion(name, known)}")
+    chosen = {name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options}
+    plan = Plan.from_options(scenario, options)
+    subject, implementation = "subject" if plan.cohort else None, "implementation" if plan.implementation else None
+    spec = Spec(
+        formula, family=plan.family, subject=subject, implementation=implementation, confidence=1 - alpha, **chosen
+    )
+    truth = pl.col("estimand").replace_strict(truth_of(plan, spec.scale))
+
+    tables, errors, troubled = [], [], 0
+    with progress("Simulated trials", simulations) as advance:
+        for rng in np.random.default_rng(seed).spawn(simulations):
+            try:
+                result = analyse(draw(plan, rng), spec, model)
+                tables.append(result.tidy())
+                record = result.working_model.convergence
+                troubled += bool(record.failed or record.separated)
+            except LimitError:
+                raise
+            except (DataError, ModelError) as error:
+                errors.append(error)
+                if not tables and len(errors) == min(simulations, 20):
+                    raise
+            advance(1)
+    pass_on(
+        [f"{len(errors)} trial(s) could not be analysed and count as not rejecting: {error}" for error in errors[:1]]
+    )
+    pass_on([f"The working model did not converge, or was separated, in {troubled} trial(s)."] * bool(troubled))
+    share = (pl.col("p_value") < alpha).sum() / simulations
+    table = (
+        pl.concat(tables)
+        .with_columns(true_effect=truth)
+        .group_by("estimand", "estimator", "true_effect", maintain_order=True)
+        .agg(
+            power=share,
+            mc_error=(share * (1 - share) / simulations).sqrt(),
+            mean_estimate=pl.col("estimate").mean(),
+            mean_se=pl.col("se").mean(),
+            coverage=pl.col("true_effect").is_between("lower", "upper").mean(),
+            simulations=pl.lit(simulations),
+            failed=simulations - pl.len(),
+        )
+    )
+    return table.filter(estimand=estimand) if estimand else table

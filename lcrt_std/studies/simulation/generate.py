@@ -1,0 +1,99 @@
+"""Drawing one trial from a plan."""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lcrt_std.common.arrays import Array
+from lcrt_std.families import FAMILIES
+from lcrt_std.spec import require_count
+from lcrt_std.studies.simulation.scenarios import Plan, outcomes_of
+
+
+def simulate(scenario: str | None = None, *, seed: int | None = None, **options: Any) -> pl.DataFrame:
+    """A random trial with columns cluster, period, subject, trt, x1, x2, y (and implementation, if any).
+
+    Args:
+        scenario: One of the paper's, "C1" to "C3" (continuous) or "B1" to "B3" (binary). It fixes sizes and
+            outcomes, leaving design, clusters, periods, informative, implementation and dropout.
+        seed: The same seed gives the same trial.
+
+    Keyword Args:
+        design: "stepped_wedge", "parallel", "parallel_baseline" or "crossover".
+        clusters, periods: 30 and 6 by default.
+        size: People in a cell: a number, or the range it is drawn from, (20, 100) by default.
+        family: "gaussian" (of variance 1, covariates aside), "binomial" or "poisson".
+        effect: The treatment effect on the link scale in a cell of average size.
+        control_mean: The first period's mean under control for a typical person.
+        icc, cluster_autocorrelation: The within-period ICC, and the share of it that lasts across periods.
+        covariate_effect: The slope of both x1 and x2.
+        informative: How much the effect grows with the size of the cell.
+        cohort, person_correlation: Follow the same people, with this share of the rest of the variance lasting.
+        implementation: Periods after a switch in which treatment has half its effect.
+        dropout: The share of outcomes made missing at random, so as to bias complete cases: by treatment and
+            the last outcome in a cohort, and by treatment and x2 otherwise.
+    """
+    if seed is not None:
+        require_count("seed", seed, 0)
+    return draw(Plan.from_options(scenario, options), np.random.default_rng(seed))
+
+
+def draw(plan: Plan, rng: np.random.Generator) -> pl.DataFrame:
+    model = outcomes_of(plan)
+    shape = (plan.clusters, plan.periods)
+    treated = rng.permutation(plan.sequences())
+    sizes = rng.integers(model.sizes[:, 0], model.sizes[:, 1] + 1, shape)
+    if plan.cohort:
+        sizes[:] = sizes[:, :1]
+    cell = np.repeat(np.arange(sizes.size), sizes.ravel())
+    cluster, period = np.divmod(cell, plan.periods)
+    person = np.arange(len(cell))
+    if plan.cohort:
+        person += (np.cumsum(sizes[:, 0]) - sizes[:, 0])[cluster] - (np.cumsum(sizes) - sizes.ravel())[cell]
+    people = int(person.max()) + 1
+    x1 = (rng.random(people) < model.x1_share).astype(np.int64)[person]
+    x2 = rng.normal(0, model.x2_sd, people)[person]
+    ramp = plan.implementing(treated).ravel()[cell]
+    arm = treated.ravel()[cell]
+
+    eta = model.control(x1, x2, period + 1)
+    eta = eta + arm * np.where(ramp, 0.5, 1) * model.effect(x1, x2, period + 1, sizes.ravel()[cell])
+    eta += rng.normal(0, model.cluster_variance**0.5, plan.clusters)[cluster]
+    eta += rng.normal(0, model.cell_variance**0.5, sizes.size)[cell]
+    if plan.cohort:
+        eta += rng.normal(0, model.person_variance**0.5, people)[person]
+    mean = FAMILIES[plan.family].inverse_link(eta)
+    y: Array
+    if plan.family == "gaussian":
+        y = rng.normal(mean, model.residual_variance**0.5)
+    else:
+        y = rng.binomial(1, mean) if plan.family == "binomial" else rng.poisson(mean)
+
+    outcome = pl.Series(y)
+    if plan.dropout:
+        outcome = outcome.scatter(np.flatnonzero(_missing(plan, rng, y, x2, arm, person, period)), None)
+    columns = {
+        "cluster": cluster + 1,
+        "period": period + 1,
+        "subject": person + 1,
+        "trt": arm.astype(np.int64),
+    }
+    columns |= {"implementation": ramp.astype(np.int64)} if plan.implementation else {}
+    return pl.DataFrame(columns | {"x1": x1, "x2": x2, "y": outcome})
+
+
+def _missing(
+    plan: Plan, rng: np.random.Generator, y: Array, x2: Array, arm: Array, person: Array, period: Array
+) -> Array:
+    """Treated people go missing after a low value and controls after a high one, which inflates the effect."""
+    cause = x2
+    if plan.cohort:
+        row = np.empty((int(person.max()) + 1, plan.periods), int)
+        row[person, period] = np.arange(len(y))
+        cause = y[row[person, period - 1]]
+    risk = np.where(arm, -1.0, 1.0) * (cause - cause.mean()) / (cause.std() or 1) + rng.logistic(size=len(y))
+    if plan.cohort:
+        risk[period == 0] = -np.inf
+        risk = np.maximum.accumulate(risk[row], axis=1)[person, period]
+    return risk > np.sort(risk)[-int(plan.dropout * len(y)) - 1]

@@ -1,0 +1,195 @@
+"""What a simulated trial looks like: its layout, and the model that its outcomes follow."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from lcrt_std.common.arrays import Array
+from lcrt_std.errors import OptionError, suggestion
+from lcrt_std.families import LOGISTIC_VARIANCE, FamilyName
+from lcrt_std.spec import CHOICES, require_choice, require_count
+
+DESIGNS = ("stepped_wedge", "parallel", "parallel_baseline", "crossover")
+SCENARIOS = ("C1", "C2", "C3", "B1", "B2", "B3")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of `lcrt_std.simulate`, which documents them."""
+
+    scenario: str | None = None
+    design: str = "stepped_wedge"
+    clusters: int = 30
+    periods: int = 6
+    size: tuple[int, int] = (20, 100)
+    family: FamilyName = "gaussian"
+    effect: float = 0.5
+    control_mean: float | None = None
+    icc: float = 0.1
+    cluster_autocorrelation: float = 0.5
+    person_correlation: float = 0.5
+    covariate_effect: float = 0.5
+    informative: float = 0.0
+    cohort: bool = False
+    implementation: int = 0
+    dropout: float = 0.0
+
+    @classmethod
+    def from_options(cls, scenario: str | None, options: dict[str, Any]) -> "Plan":
+        known = [field.name for field in fields(cls)]
+        if scenario is not None:
+            require_choice("scenario", scenario, SCENARIOS)
+            free = ("design", "clusters", "periods", "informative", "implementation", "dropout")
+            if fixed := [name for name in options if name in known and name not in free]:
+                raise OptionError(f"Scenario {scenario} fixes {fixed[0]}; it takes only {', '.join(free)}.")
+            binary = scenario[0] == "B"
+            options = {
+                "family": "binomial" if binary else "gaussian",
+                "periods": 4 if binary else 6,
+            } | options
+        for name in options:
+            if name not in known:
+                raise OptionError(f"Unknown option {name!r}.{suggestion(name, known)}")
+        if "size" in options:
+            options = options | {"size": tuple(np.resize(options["size"], max(2, np.size(options["size"]))).tolist())}
+        return cls(scenario, **options)
+
+    def __post_init__(self) -> None:
+        require_choice("design", self.design, DESIGNS)
+        require_choice("family", self.family, CHOICES["family"])
+        require_count("clusters", self.clusters, 2)
+        require_count("periods", self.periods, {"stepped_wedge": 3, "parallel": 1}.get(self.design, 2))
+        require_count("implementation", self.implementation, 0)
+        if len(self.size) != 2:
+            raise OptionError(f"size={self.size!r} must be a number, or the smallest and the largest.")
+        require_count("size", self.size[0], 1)
+        require_count("size", self.size[1], self.size[0])
+        for name in ("effect", "covariate_effect", "informative", "control_mean"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, int | float) and math.isfinite(value)):
+                raise OptionError(f"{name}={value!r} must be a number.")
+        tops = {"icc": 0.95, "cluster_autocorrelation": 1, "person_correlation": 0.95, "dropout": 0.6}
+        for name, top in tops.items():
+            if not (isinstance(share := getattr(self, name), int | float) and 0 <= share <= top):
+                raise OptionError(f"{name}={share!r} must lie between 0 and {top}.")
+        top = {"binomial": 1, "poisson": math.inf}.get(self.family, 0)
+        if top and self.control_mean is not None and not 0 < self.control_mean < top:
+            raise OptionError(f"control_mean={self.control_mean!r} must lie between 0 and {top}.")
+        if self.dropout and self.cohort and self.periods == 1:
+            raise OptionError("Dropout from a cohort needs at least two periods.")
+
+    def sequences(self) -> Array:
+        """(cluster, period) treatment before randomization, with sequences as equal in size as can be."""
+        cluster, period = np.indices((self.clusters, self.periods))
+        if self.design == "stepped_wedge":
+            steps = self.periods - 1
+            start = (
+                cluster * steps // self.clusters
+                if self.clusters >= steps
+                else cluster * (steps - 1) // (self.clusters - 1)
+            )
+            return period > start
+        if self.design == "crossover":
+            return (cluster + period) % 2 == 0
+        return (cluster % 2 == 0) & ((period > 0) | (self.design == "parallel"))
+
+    def implementing(self, treated: Array) -> Array:
+        run = np.zeros(treated.shape, int)
+        for period in range(self.periods):
+            run[:, period] = treated[:, period] * (1 + (run[:, period - 1] if period else 0))
+        return treated & (run <= self.implementation)
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """On the link scale. `control(x1, x2, j)` and `effect(x1, x2, j, n)` count periods j from 1."""
+
+    sizes: Array
+    x1_share: float
+    x2_sd: float
+    control: Callable[[Any, Any, Any], Any]
+    effect: Callable[[Any, Any, Any, Any], Any]
+    cluster_variance: float
+    cell_variance: float
+    person_variance: float
+    residual_variance: float
+
+
+def outcomes_of(plan: Plan) -> Outcomes:
+    if plan.scenario:
+        return _continuous(plan) if plan.family == "gaussian" else _binary(plan)
+    mean = (
+        {"gaussian": 0.0, "binomial": 0.3, "poisson": 2.0}[plan.family]
+        if plan.control_mean is None
+        else plan.control_mean
+    )
+    intercept = mean if plan.family == "gaussian" else math.log(mean / (1 - mean * (plan.family == "binomial")))
+    person = plan.person_correlation * plan.cohort * (1 - plan.icc)
+    # The residual's variance on the link scale; for counts, that of a log-normal with Poisson noise.
+    residual = {"gaussian": 1 - plan.icc - person, "binomial": LOGISTIC_VARIANCE}.get(plan.family) or math.log1p(
+        1 / mean
+    )
+    total = residual / (1 - plan.icc - person)
+    typical = sum(plan.size) / 2
+    return Outcomes(
+        sizes=np.tile(plan.size, (plan.periods, 1)),
+        x1_share=0.5,
+        x2_sd=1.0,
+        control=lambda x1, x2, j: intercept + 0.05 * (j - 1) + plan.covariate_effect * (x1 - 0.5 + x2),
+        effect=lambda x1, x2, j, n: plan.effect + plan.informative * (n / typical - 1),
+        cluster_variance=total * plan.icc * plan.cluster_autocorrelation,
+        cell_variance=total * plan.icc * (1 - plan.cluster_autocorrelation),
+        person_variance=total * person,
+        residual_variance=residual,
+    )
+
+
+def _size_term(n: Any, typical: Any) -> Any:
+    return np.log(n) * (n / typical) ** 2
+
+
+def _continuous(plan: Plan) -> Outcomes:
+    last = plan.periods
+    growth = 10 * np.arange(last) * (plan.scenario == "C3")
+    sizes = np.column_stack([20 + growth, 100 + growth])
+    overall = sizes.mean()
+
+    def effect(x1: Any, x2: Any, j: Any, n: Any) -> Any:
+        if plan.scenario == "C1":
+            base = 1 + np.sin(x1) + np.exp(-x2)
+        elif plan.scenario == "C2":
+            base = 0.5 - np.sin(x1) - 1.5 * np.exp(-x2) + 0.8 * np.sqrt(n) / overall + 1.5 * _size_term(n, 60)
+        else:
+            base = 1 + j * np.sin(x1) - j**2 * np.exp(-x2) + np.sqrt(n) / overall + 3 * _size_term(n, 60)
+        return base + plan.informative * _size_term(n, sizes.mean(axis=1)[j - 1])
+
+    def control(x1: Any, x2: Any, j: Any) -> Any:
+        return 0.25 + 0.02 * (j - 1) / max(last - 1, 1) + 1.5 * j * x1 + j / last * x2**2
+
+    # The paper's text gives X2 a variance of 0.01, but its true effects follow from 0.1.
+    return Outcomes(sizes, 0.5, math.sqrt(0.1), control, effect, 0.05, 0.05, 0.0, 0.9)
+
+
+def _binary(plan: Plan) -> Outcomes:
+    last = plan.periods
+    j = np.arange(1, last + 1)
+    sizes = np.column_stack([5 + 5 * j, 45 + 10 * j]) if plan.scenario == "B3" else np.tile((5, 50), (last, 1))
+
+    def effect(x1: Any, x2: Any, j: Any, n: Any) -> Any:
+        # The paper's sin(pi X1) terms vanish, X1 being 0 or 1.
+        by_size = _size_term(n, sizes.mean(axis=1)[j - 1])
+        if plan.scenario == "B1":
+            base = 1 + np.log1p(x1 + 2 * x2**2)
+        elif plan.scenario == "B2":
+            base = 1 + 0.5 * np.log1p(x1 + x2**2) + by_size
+        else:
+            base = 0.1 + j**2 / last * np.log1p(0.5 * x1 + 0.2 * x2**2) + by_size / 2
+        return base + plan.informative * by_size
+
+    def control(x1: Any, x2: Any, j: Any) -> Any:
+        return 0.05 + 0.2 * (j - 1) / max(last - 1, 1) + j * x1 + j / last * x2**2
+
+    return Outcomes(sizes, 0.1, 0.1, control, effect, 0.3, 0.3, 0.0, LOGISTIC_VARIANCE)

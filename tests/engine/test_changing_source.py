@@ -1,0 +1,89 @@
+"""A table that is updated while it is analysed gives the result of one of its versions, or an error."""
+
+import itertools
+
+import duckdb
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from support import BASE, assert_agree, numbers, trial
+
+import lcrt_std
+from lcrt_std.sources.engines.backends import Backend
+
+ANALYSES = {
+    "baseline": ("gaussian", " + baseline_mean(y)", {}),
+    "cell mean": ("gaussian", " + I(x2 > cell_mean(x2))", {}),
+    "knots": ("gaussian", " + ns(days, df = 3)", {}),
+    "levels": ("gaussian", " + grade", {}),
+    "implementation": ("gaussian", "", {"implementation": 1}),
+    "people": ("gaussian", " + (1|subject)", {"subject": "subject"}),
+    "patterns": ("binomial", "", {}),
+    "expansion": ("binomial", "", {"refits": "expansion"}),
+    "own model": ("gaussian", "", {"model": lcrt_std.StatsmodelsModel(sm.OLS)}),
+}
+UPDATES = [
+    "UPDATE t SET y = 1 - y WHERE period = 1 AND x1 = 1",
+    "UPDATE t SET x2 = -x2, days = days + 20 * x1, grade = if(grade = 'low' AND cluster > 2, 'new', grade)",
+    "UPDATE t SET subject = subject + if(subject % 2 = 0, -1, 1) * (period = 2)::INT, "
+    "trt = if(cluster = 1 AND period > 1, 1, trt)",
+]
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+def test_an_update_before_any_scan(monkeypatch, name):
+    family, terms, options = ANALYSES[name]
+    rows = trial(family=family, clusters=8, periods=5, size=10, informative=0, cohort=True).to_arrow()
+    connection, collect = duckdb.connect(), Backend.collect
+    connection.register("rows", rows)
+
+    def fit(update="SELECT 1", before_scan=0):
+        connection.execute("CREATE OR REPLACE TABLE t AS FROM rows").fetchall()
+        scans = itertools.count()
+
+        def meddling(backend, frame):
+            if backend.name == "duckdb" and next(scans) == before_scan:
+                connection.execute(update).fetchall()
+            return collect(backend, frame)
+
+        monkeypatch.setattr(Backend, "collect", meddling)
+        return numbers(lcrt_std.fit(connection.table("t"), BASE + terms, family=family, **options)), next(scans)
+
+    old, scans = fit()
+    noticed = 0
+    for update in UPDATES:
+        new, _ = fit(update)
+        for scan in range(1, min(scans, 6)):
+            try:
+                found, _ = fit(update, scan)
+            except lcrt_std.SourceChangedError:
+                noticed += 1
+            else:
+                assert_agree(found, min(old, new, key=lambda version: abs(version - found).max()), 1e-5)
+    assert noticed
+
+
+def test_rounding_that_differs_between_scans_is_no_change():
+    connection = duckdb.connect()
+    connection.register("rows", trial(family="binomial").to_arrow())
+    jittered = connection.sql("SELECT * REPLACE (x2 + 1e-15 * random() AS x2) FROM rows")
+    formula = BASE + " + grade"
+    assert_agree(*(lcrt_std.fit(data, formula, family="binomial") for data in (jittered, trial(family="binomial"))))
+
+
+def test_the_order_of_periods_reaches_derived_columns(tmp_path):
+    data, names = trial(), {1: 11, 2: 12, 3: 1, 4: 2}
+    start = pl.col("period").filter(pl.col("trt") == 1).min().over("cluster")
+    renamed = data.with_columns(start=start).with_columns(pl.col("period", "start").replace_strict(names))
+    renamed.drop("trt").write_csv(tmp_path / "months.csv")
+    source = lcrt_std.read(tmp_path / "months.csv", derive={"trt": "period >= start"})
+    assert_agree(lcrt_std.fit(source, BASE, period_order=[11, 12, 1, 2]), lcrt_std.fit(data, BASE))
+
+
+def test_a_coding_given_to_impute_holds_for_the_fit():
+    data = trial(family="binomial", cohort=True, dropout=0.2).with_columns(trt=1 - pl.col("trt"), y=1 - pl.col("y"))
+    options, codings = {"family": "binomial", "subject": "subject"}, {"treated": 0, "event": 0}
+    imputed = lcrt_std.impute(data, BASE, m=2, seed=1, imputer="multilevel", **options, **codings)
+    result = lcrt_std.fit(imputed, BASE, **options)
+    assert (result.spec.treated, result.spec.event) == (0, 0)
+    assert_agree(result, lcrt_std.fit(imputed, BASE, **options, **codings))

@@ -1,0 +1,55 @@
+"""Quantities that the estimates barely feel, each against a direct computation."""
+
+import numpy as np
+import polars as pl
+import pytest
+import statsmodels.formula.api as smf
+from support import BASE, trial
+
+import lcrt_std
+from lcrt_std.engine.kernels import KernelSum, Totals, kernel
+from lcrt_std.engine.row_source import EngineRows
+from lcrt_std.families import FAMILIES
+from lcrt_std.inference.jackknife import leave_one_out
+from lcrt_std.models.choose import choose_model
+from lcrt_std.pipeline.trial import Trial
+from lcrt_std.spec import Spec
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("name", ["mean", "weighted_mean", "root", "residual", "square"])
+@pytest.mark.parametrize("order", [1, 2, 3])
+def test_each_kernel_is_the_derivative_of_the_one_before(family, name, order):
+    def value(order, eta):
+        mean = 1 / (1 + np.exp(-eta)) if family == "binomial" else np.exp(eta)
+        return kernel(FAMILIES[family], KernelSum(name, order, 0), mean, np.exp(eta / 2), Totals(5.0, 2.0, 3.0, 7.0))
+
+    eta = np.linspace(-3, 2, 12)
+    # A step along the imaginary axis gives the derivative without cancellation.
+    np.testing.assert_allclose(value(order, eta), value(order - 1, eta + 1e-20j).imag / 1e-20, rtol=1e-10)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_icc_on_the_latent_scale(family):
+    data = trial(family=family, clusters=15, icc=0.2)
+    model = lcrt_std.fit(data, BASE + " + (1|cluster) + (1|cluster:period)", family=family).working_model
+    cluster, cell = model.variances["cluster"], model.variances["cluster:period"]
+    total = cluster + cell + (np.pi**2 / 3 if family == "binomial" else np.log(1 + 1 / data["y"].mean()))
+    assert cluster > 0.01
+    assert model.icc == pytest.approx({"within-period": (cluster + cell) / total, "between-period": cluster / total})
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_reml_counts_only_the_columns_that_a_replicate_keeps():
+    data = trial(clusters=6, size=(3, 5), icc=0.4).with_columns(
+        (pl.col(name) * (pl.col("cluster") == 2)).alias(f"own_{name}") for name in ("x1", "x2", "days")
+    )
+    spec = Spec("y ~ factor(period) + trt + own_x1 + own_x2 + own_days + (1|cluster)")
+    opened = Trial(data, spec)
+    ((matrix, standardizer),) = opened.data_sets()
+    model = choose_model(matrix, EngineRows(matrix), opened.formula, spec, None, opened.notes)
+    replicates = leave_one_out(model, standardizer, spec.scale, spec.refits)
+    rest = data.filter(pl.col("cluster") != 2).to_pandas()
+    expected = smf.mixedlm("y ~ C(period) + trt", rest, groups="cluster").fit(method="powell", xtol=1e-12, ftol=1e-14)
+    assert expected.cov_re.iloc[0, 0] > 0.05
+    assert model.coefficients(replicates.parameters)[1, :5] == pytest.approx(expected.fe_params.to_numpy(), abs=1e-5)

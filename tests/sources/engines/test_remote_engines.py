@@ -1,0 +1,213 @@
+"""Spark with two executor processes, and PostgreSQL through Ibis, against polars and the reference cases.
+
+Spark runs when LCRT_TEST_SPARK is set, and PostgreSQL when LCRT_TEST_POSTGRES holds a URL. The value "all" in
+LCRT_TEST_REFERENCE runs every reference case instead of a few.
+"""
+
+import datetime
+import json
+import os
+import runpy
+import uuid
+
+import polars as pl
+import pytest
+from collations import assert_same_outcome, awkward_text
+from support import BASE, ROOT, SHARED, assert_agree, needs_shared, trial
+
+import lcrt_std
+from lcrt_std.sources.engines.backends import Backend
+
+pytestmark = pytest.mark.xdist_group("remote")
+
+
+def as_arrow(frame):
+    return frame.to_arrow(compat_level=pl.CompatLevel.oldest())
+
+
+@pytest.fixture(scope="module")
+def spark():
+    if not os.environ.get("LCRT_TEST_SPARK"):
+        pytest.skip("LCRT_TEST_SPARK is not set")
+    import pyspark
+
+    os.environ |= {"SPARK_HOME": pyspark.__path__[0], "SPARK_SCALA_VERSION": "2.13", "SPARK_LOCAL_IP": "127.0.0.1"}
+    settings = {
+        "spark.sql.shuffle.partitions": "2",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+    }
+    session = pyspark.sql.SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
+    yield session
+    session.stop()
+
+
+@pytest.fixture(scope="module")
+def postgres():
+    """A writer, and a reader whose every transaction is read-only."""
+    if not (url := os.environ.get("LCRT_TEST_POSTGRES")):
+        pytest.skip("LCRT_TEST_POSTGRES is not set")
+    import ibis
+
+    writer, reader = ibis.connect(url), ibis.connect(url)
+    reader.con.execute("SET default_transaction_read_only = on")
+    reader.con.commit()
+    yield writer, reader
+    reader.disconnect()
+    writer.disconnect()
+
+
+@pytest.fixture(params=["spark", "postgres"])
+def remote(request):
+    engine = request.getfixturevalue(request.param)
+    if request.param == "spark":
+        yield lambda frame: engine.createDataFrame(as_arrow(frame)).repartition(2)
+        assert engine.catalog.listTables() == []
+        return
+    (writer, reader), names = engine, []
+
+    def upload(frame):
+        names.append(f"trial_{uuid.uuid4().hex}")
+        plain = frame.rename({name: f"c{at}" for at, name in enumerate(frame.columns)})
+        writer.create_table(names[-1], as_arrow(plain))
+        for at, name in enumerate(frame.columns):
+            writer.con.execute(f'ALTER TABLE {names[-1]} RENAME c{at} TO "{name.replace(chr(34), chr(34) * 2)}"')
+        writer.con.commit()
+        return reader.table(names[-1])
+
+    yield upload
+    for name in names:
+        writer.con.execute(f"DROP TABLE {name}")
+    writer.con.commit()
+
+
+MODELS = {
+    "formula": ("gaussian", " + trt:grade + ns(days, 2) + log(cell_size()) + I(x2/days > 0)", {"implementation": 1}),
+    "nested": ("gaussian", " + (1|cluster/period)", {"weights": "days"}),
+    "person": ("gaussian", " + trt:x2 + (1|cluster) + (1|subject)", {"subject": "subject"}),
+    "block": ("gaussian", "", {"subject": "subject", "corstr": "block"}),
+    "logistic person": ("binomial", " + (1|subject)", {"subject": "subject"}),
+    "logistic expansion": ("binomial", " + (1|cluster)", {"refits": "expansion"}),
+    "poisson": ("poisson", " + offset(log(days)/10)", {"corstr": "exchangeable"}),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_models_agree_with_polars(remote, name):
+    family, terms, options = MODELS[name]
+    data = trial(family=family, clusters=6 if "expansion" in name else 12, cohort=True, dropout=0.1).with_columns(
+        cluster=pl.format("St. Mary's, \\ward {}", "cluster"), period=pl.date(2021, "period", 1)
+    )
+    result = lcrt_std.fit(remote(data), BASE + terms, family=family, **options)
+    assert result.engine in ("spark", "ibis")
+    assert result.design.periods[0] == datetime.date(2021, 1, 1)
+    assert_agree(result, lcrt_std.fit(data, BASE + terms, family=family, **options), 1e-5)
+
+
+def test_awkward_names_and_text_codes(remote):
+    names = {"cluster": 'site "id"', "period": "select", "trt": "^arm.*$", "x2": "bp.sys [mm`Hg]", "y": "it's; --"}
+    data = trial().with_columns(
+        trt=pl.col("trt").replace_strict({0: "Control", 1: "Intervention"}), x1=pl.col("x1") == 1
+    )
+    formula = r"`it's; --` ~ factor(select) + `^arm.*$` + x1 + `bp.sys [mm\`Hg]`"
+    result = lcrt_std.fit(
+        remote(data.rename(names)), formula, cluster='site "id"', period="select", treatment="^arm.*$"
+    )
+    assert_agree(result, lcrt_std.fit(trial(), BASE))
+
+
+def test_bad_values_are_named(remote):
+    table = remote(trial().with_columns(days=pl.col("days") * (pl.col("subject") != 1)))
+    for term in ("log(days)", "I(1/days)"):
+        with pytest.raises(lcrt_std.DataError, match="days = 0, in cluster 1, period 1"):
+            lcrt_std.fit(table, f"{BASE} + {term}")
+
+
+def test_only_summaries_reach_the_driver(remote, monkeypatch):
+    lengths, collect = [], Backend.collect
+    monkeypatch.setattr(Backend, "collect", lambda *args: lengths.append(len(got := collect(*args))) or got)
+    lcrt_std.fit(remote(trial(size=200)), BASE + " + grade + (1|cluster)")
+    assert max(lengths) == 36
+
+
+AWKWARD = awkward_text()
+ZONED = trial().with_columns(period=pl.datetime(2021, 11, 7, pl.col("period") + 6, time_zone="UTC"))
+ONE_ZERO = trial().with_columns(pl.col("days") * (pl.int_range(pl.len()) != 7))
+
+
+@pytest.fixture
+def own_session(postgres):
+    """A connection whose settings and temporary tables end with the test."""
+    import ibis
+
+    session = ibis.connect(os.environ["LCRT_TEST_POSTGRES"])
+    yield session
+    session.disconnect()
+
+
+@pytest.mark.parametrize("kind", ["text COLLATE pg_temp.loose", 'text COLLATE "de-x-icu"', "citext", "char(14)"])
+@pytest.mark.parametrize("case", AWKWARD)
+def test_postgres_collations_are_ignored(own_session, case, kind):
+    rows, formula, options = AWKWARD[case]
+    own_session.create_table("awkward", as_arrow(rows), temp=True)
+    run = own_session.con.execute
+    run("CREATE EXTENSION IF NOT EXISTS citext")
+    run("CREATE COLLATION pg_temp.loose (provider = icu, locale = 'und-u-ks-level1', deterministic = false)")
+    for name in rows.select(pl.col(pl.String)).columns:
+        run(f"ALTER TABLE awkward ALTER {name} TYPE {kind}")
+    assert_same_outcome(own_session.table("awkward"), rows, formula, **options)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["extra_float_digits = -12", "TimeZone = 'America/Los_Angeles'", "DateStyle = 'SQL, DMY'", "bytea_output = escape"],
+)
+def test_postgres_settings_are_ignored(own_session, setting):
+    own_session.con.execute(f"SET {setting}")
+    dated = trial().with_columns(period=pl.date(2021, "period", 1))
+    for name, rows in {"zoned": ZONED, "dated": dated}.items():
+        table = own_session.create_table(name, as_arrow(rows), temp=True)
+        assert_same_outcome(table, rows, BASE + " + cell_mean(days) + ns(x2, 2)", implementation=1)
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_spark_collations_are_ignored(spark, case):
+    from pyspark.sql.functions import collate
+
+    rows, formula, options = AWKWARD[case]
+    collated = {name: collate(name, "UNICODE_CI_AI") for name in rows.select(pl.col(pl.String)).columns}
+    assert_same_outcome(spark.createDataFrame(as_arrow(rows)).withColumns(collated), rows, formula, **options)
+
+
+@pytest.mark.parametrize(
+    ("setting", "value"), [("spark.sql.ansi.enabled", "false"), ("spark.sql.session.timeZone", "America/Los_Angeles")]
+)
+def test_spark_settings_are_ignored(spark, setting, value):
+    spark.conf.set(setting, value)
+    try:
+        for rows, term in [(ZONED, "cell_mean(days)"), (ONE_ZERO, "log(days)"), (ONE_ZERO, "I(1/days)")]:
+            assert_same_outcome(spark.createDataFrame(as_arrow(rows)), rows, f"{BASE} + {term}")
+    finally:
+        spark.conf.unset(setting)
+
+
+CASES = json.loads((SHARED / "reference/cases.json").read_text()) if SHARED.is_dir() else {}
+SOME = ["hhn_counts", "pooled", "dropout_lmm", "glmm_nested"]
+
+
+@needs_shared
+@pytest.mark.parametrize("name", CASES if os.environ.get("LCRT_TEST_REFERENCE") == "all" else SOME)
+def test_reference_case(remote, name):
+    case, errors = CASES[name], runpy.run_path(SHARED / "reference/check.py")["errors"]
+    data = pl.read_csv(SHARED / "reference" / case["data"], infer_schema_length=None)
+    result = lcrt_std.fit(remote(data), case["formula"], **case["args"])
+    assert max(error for _, error in errors(result, case["expected"])) <= case["tolerance"]
+
+
+def test_spark_example(spark):
+    result = runpy.run_path(ROOT / "examples/on_spark.py")["analyse"](spark)
+    expected = lcrt_std.fit(
+        pl.read_csv(ROOT / "examples/trial.csv").filter(pl.col("x2").abs() < 3), result.spec.formula
+    )
+    assert_agree(result, expected, 1e-5)
+    assert spark.sparkContext._jsc.sc().getExecutorMemoryStatus().size() == 3
