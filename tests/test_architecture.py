@@ -23,7 +23,7 @@ LAYERS = [
     "models",
     "engine",
     "formula sources",
-    "estimands",
+    "estimands options",
     "spec",
     "families common.atomic",
     "errors",
