@@ -81,7 +81,7 @@ class Binomial(Family):
         return 1.0 / (1.0 + (eta * -1.0).exp())
 
     def cumulant(self, eta: Array) -> Array:
-        return np.log1p(np.exp(eta.clip(-ETA_LIMIT, ETA_LIMIT)))
+        return np.logaddexp(0, eta)
 
     def cumulant_expression(self, eta: Any, mean: Any) -> Any:
         return eta - mean.log()

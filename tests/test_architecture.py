@@ -21,6 +21,7 @@ LAYERS = [
     "imputation summaries",
     "inference",
     "models",
+    "models.numerics",
     "engine",
     "formula sources",
     "estimands options",

@@ -32,40 +32,49 @@ class StatsmodelsModel:
         import statsmodels.api as sm
         from statsmodels.discrete.discrete_model import DiscreteModel
 
-        options, fit_options = dict(self.options), dict(self.fit_options)
-        mixed, has_offset = issubclass(self.kind, sm.MixedLM), bool(rows.offset.any())
-        linear = mixed or issubclass(self.kind, sm.WLS)
-        if mixed or issubclass(self.kind, sm.GEE):
-            options["groups"] = rows.cluster
-        if mixed:
-            options["exog_re"] = self._random_columns(rows)
-        elif self.slopes:
-            raise ModelError(f"slopes= needs statsmodels' MixedLM, not {self.kind.__name__}.")
-        if has_offset and not linear:
-            options["offset"] = rows.offset
-        if np.any(rows.trials != 1):
-            if self.kind is not sm.GLM:
-                raise ModelError(f"{self} cannot weigh rows by trials=; the nearest is statsmodels' GLM.")
-            options["var_weights"] = rows.trials
+        options, fit_options = self._options(rows), dict(self.fit_options)
         if issubclass(self.kind, DiscreteModel):
             fit_options = {"disp": False, "maxiter": 500} | fit_options
+        # The linear classes take no offset, so it is subtracted from their outcome.
+        linear = issubclass(self.kind, (sm.MixedLM, sm.WLS))
+        y = rows.y - rows.offset if linear else rows.y
+        passes_offset = bool(rows.offset.any()) and not linear
+        if passes_offset:
+            options["offset"] = rows.offset
         with warnings.catch_warnings():
             # Convergence is read from the result, and reported once for all the replicates.
             warnings.simplefilter("ignore")
-            fitted = self.kind(rows.y - rows.offset * linear, rows.x, **options).fit(**fit_options)
+            fitted = self.kind(y, rows.x, **options).fit(**fit_options)
 
         def predict(new: ModelRows) -> Array:
-            if has_offset and not linear:
+            if passes_offset:
                 return fitted.predict(new.x, offset=new.offset)
             return fitted.predict(new.x) + new.offset
 
-        variance = (
-            (options["exog_re"] @ np.asarray(fitted.cov_re) * options["exog_re"]).sum(axis=1).mean() if mixed else 0
-        )
+        variance = 0.0
+        if issubclass(self.kind, sm.MixedLM):
+            variance = (options["exog_re"] @ np.asarray(fitted.cov_re) * options["exog_re"]).sum(axis=1).mean()
         converged = getattr(fitted, "mle_retvals", {}).get("converged", getattr(fitted, "converged", True))
         # Zero-inflated models put the inflation's parameters first.
         first = getattr(fitted.model, "k_inflate", 0)
         return RowFit(predict, dict(zip(rows.names, fitted.params[first:])), float(variance), bool(converged))
+
+    def _options(self, rows: ModelRows) -> dict[str, Any]:
+        """The user's keywords for the class, with the groups, random columns and weights that it needs."""
+        import statsmodels.api as sm
+
+        options = dict(self.options)
+        if issubclass(self.kind, (sm.MixedLM, sm.GEE)):
+            options["groups"] = rows.cluster
+        if issubclass(self.kind, sm.MixedLM):
+            options["exog_re"] = self._random_columns(rows)
+        elif self.slopes:
+            raise ModelError(f"slopes= needs statsmodels' MixedLM, not {self.kind.__name__}.")
+        if np.any(rows.trials != 1):
+            if self.kind is not sm.GLM:
+                raise ModelError(f"{self} cannot weigh rows by trials=; the nearest is statsmodels' GLM.")
+            options["var_weights"] = rows.trials
+        return options
 
     def _random_columns(self, rows: ModelRows) -> Array:
         for name in self.slopes:

@@ -1,45 +1,14 @@
 """What the jackknife asks of a working model."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.fits import FULL, NOBODY, Components, Solution, included, total
 
-# In an array of left-out clusters, the fit that leaves nobody out.
-NOBODY = -1
-FULL = np.array([NOBODY])
-
-
-@dataclass
-class Solution:
-    """A batch of fits. `parameters` (fit, parameter) starts with the coefficients in the basis.
-
-    `predictions` (fit, weighting, arm, cell) is None when they are linear in the coefficients.
-    `flags` marks the fits that showed "separation" or a "constrained" correlation.
-    """
-
-    parameters: Array
-    converged: Array
-    iterations: Array
-    predictions: Array | None = None
-    flags: dict[str, Array] = field(default_factory=dict)
-
-    @classmethod
-    def closed_form(cls, parameters: Array) -> "Solution":
-        return cls(parameters, np.ones(len(parameters), bool), np.zeros(len(parameters), int))
-
-
-@dataclass(frozen=True)
-class Components:
-    """A fitted model's variances, correlation parameters and intraclass correlations, by name."""
-
-    variances: dict[str, float] = field(default_factory=dict)
-    correlations: dict[str, float] = field(default_factory=dict)
-    icc: dict[str, float] = field(default_factory=dict)
-    random_variance: float = 0.0
+__all__ = ["FULL", "NOBODY", "Components", "Model", "Solution", "included", "total"]
 
 
 class Model(ABC):
@@ -61,7 +30,10 @@ class Model(ABC):
         """One fit without each cluster in `left_out`, from its row of `starts`."""
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
-        """Every replicate's parameters to first order, and a mask of those that must be refitted."""
+        """Every replicate's parameters to first order, and a mask of those that must be refitted.
+
+        See "The one-step replicate" in docs/mathematics.md.
+        """
         return np.tile(full, (self.basis.clusters, 1)), np.ones(self.basis.clusters, bool)
 
     def rescan(self, starts: Array, left_out: Array) -> Solution:
@@ -79,7 +51,7 @@ class Model(ABC):
         return np.zeros(len(steps))
 
     def tangent(self, full: Array) -> tuple[Array, Array]:
-        """Predictions (weighting, arm, cell), and their gradient in the leading parameters."""
+        """Predictions (weighting, state, cell), and their gradient in the leading parameters."""
         return self.basis.linear_predictions(full[: self.basis.size])
 
     def coefficients(self, parameters: Array) -> Array:
@@ -88,22 +60,3 @@ class Model(ABC):
 
     def components(self, full: Array) -> Components:
         return Components()
-
-
-def included(left_out: Array, clusters: int) -> Array:
-    """(fit, cluster): 1 where the fit uses the cluster."""
-    return (np.arange(clusters) != left_out[:, None]).astype(float)
-
-
-def total(by_cluster: Array, left_out: Array) -> Array:
-    """Sum (fit or 1, cluster, ...) over each fit's clusters."""
-    fits, clusters, *shape = by_cluster.shape
-    if fits == len(left_out) == 1:
-        # Far from its own fit a left-out cluster's terms can be huge, and subtracting them would lose every digit.
-        return by_cluster[0, np.arange(clusters) != left_out[0]].sum(axis=0)[None]
-    if fits == 1:
-        own = by_cluster[0, left_out]
-        own[left_out == NOBODY] = 0
-        return np.subtract(by_cluster[0].sum(axis=0), own, out=own)
-    flat = included(left_out, clusters)[:, None, :] @ by_cluster.reshape(fits, clusters, -1)
-    return flat.reshape(fits, *shape)

@@ -46,7 +46,8 @@ def choose_model(
         model = Linear(basis)
     else:
         model = _on_rows(basis, source, spec, lambda rows: Glm(basis, spec.distribution, rows))
-    model.description += ", fitted to cell means" * (spec.level == "cell")
+    if spec.level == "cell":
+        model.description += ", fitted to cell means"
     return model
 
 
@@ -69,7 +70,7 @@ def _mixed(basis: Basis, source: RowSource, formula: Formula, spec: Spec) -> Mod
             source,
             spec,
             lambda rows: Glmm(basis, spec.distribution, rows, random, people, spec.marginal),
-            bool(people),
+            histories=people is not None,
         )
     if any(effect.kind == "ar1" for effect in random.of_person):
         return Lmm(basis, random, PersonHistories(basis, source.summarized_histories()), spec.reml)
@@ -91,7 +92,7 @@ def _correlated(basis: Basis, source: RowSource, spec: Spec) -> Model:
         source,
         spec,
         lambda rows: NonlinearGee(basis, spec.distribution, rows, spec.corstr, residuals, entries),
-        entries > 0,
+        histories=entries > 0,
     )
 
 
@@ -102,8 +103,12 @@ def _on_rows(
     matrix, cells = basis.matrix, len(basis.people)
     if basis.features == 1:
         return build(Patterns(cell_patterns(matrix, basis.people, len(basis.within) > 0), spec.distribution, cells))
-    most = min(max(AFFORDABLE_PATTERNS // basis.clusters, FEW_PATTERNS_PER_CELL * cells), limits.COLLECTED_ROWS)
-    most = {"auto": most, "exact": limits.COLLECTED_ROWS, "expansion": 0}["exact" if histories else spec.refits]
+    if histories or spec.refits == "exact":
+        most = limits.COLLECTED_ROWS
+    elif spec.refits == "expansion":
+        most = 0
+    else:
+        most = min(max(AFFORDABLE_PATTERNS // basis.clusters, FEW_PATTERNS_PER_CELL * cells), limits.COLLECTED_ROWS)
     may_collect = histories or (source.pattern_bound() <= most and not spec.aggregates_only)
     if may_collect and (table := source.patterns(most)) is not None:
         return build(Patterns(table, spec.distribution, cells))

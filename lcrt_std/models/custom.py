@@ -44,55 +44,60 @@ class Custom(Model):
             raise LimitError(
                 f"model= brings the rows to the driver, and there are over {most:,}. Use a built-in working model."
             )
-        self.cell, self.totals = table.cell, table.totals
-        features = table.features + matrix.means[table.cell, :-1] * (np.arange(table.features.shape[1]) > 0)
-        row_features = features[:, matrix.feature[:-1]]
+        self.cell = table.cell  # (row,)
+        self.totals = table.totals  # (row,) each
+        uncentred = table.features.copy()
+        uncentred[:, 1:] += matrix.means[table.cell, 1:-1]
+        row_features = uncentred[:, matrix.feature[:-1]]
         monomials = matrix.multiplier[:, table.cell, :-1] * row_features
-        self.combinations = matrix.combinations[:-1, basis.kept]
-        self.x, self.offset = monomials @ self.combinations, monomials @ basis.offset[:-1]
+        self.combinations = matrix.combinations[:-1, basis.kept]  # (monomial, column)
+        self.x = monomials @ self.combinations  # (state, row, column)
+        self.offset = monomials @ basis.offset[:-1]  # (state, row)
         self.effects = matrix.cluster_effects
-        self.shared_monomials = (
-            None if self.effects is None else self.effects.multiplier[:, table.cell, :-1] * row_features
-        )
+        # (state, row, monomial), with every cluster's indicator set to 1.
+        self.shared_monomials: Array | None = None
+        if self.effects is not None:
+            self.shared_monomials = self.effects.multiplier[:, table.cell, :-1] * row_features
         self.names = [matrix.names[at] for at in basis.kept]
-        self.weightings = [self.totals.people] if matrix.weight is None else [self.totals.people, self.totals.omega]
+        self.weightings = [self.totals.people]  # (row,) each
+        if matrix.weight is not None:
+            self.weightings.append(self.totals.omega)
         self.random_variance, self.reads_own_cluster = 0.0, False
-        # (weighting, arm, cell): each cluster's predictions by the fit that left it out; NaN if there were none.
-        self.held_out = np.zeros((len(self.weightings), 2, len(basis.people)))
+        # (weighting, state, cell): each cluster's predictions by the fit that left it out; NaN if there were none.
+        self.held_out = np.zeros((len(self.weightings), matrix.states, len(basis.people)))
 
-    def _rows(self, chosen: Array, left_out: int, predicted_arm: int | None = None) -> ModelRows:
-        """The `chosen` rows as observed, or as they are predicted under one arm."""
+    def _rows(self, chosen: Array, left_out: int, predicted_state: int | None = None) -> ModelRows:
+        """The `chosen` rows as observed, or as they are predicted under one state."""
         basis = self.basis
         columns = basis.kept_without.get(left_out, np.arange(basis.size))
         cluster, period = np.divmod(self.cell[chosen], basis.periods)
-        arm = (
-            basis.treated[self.cell[chosen]].astype(int)
-            if predicted_arm is None
-            else np.full(len(chosen), predicted_arm)
-        )
-        x, people = self.x[arm, chosen], self.totals.people[chosen]
-        if predicted_arm is not None and self.effects is not None and self.shared_monomials is not None:
+        state = basis.state[self.cell[chosen]] if predicted_state is None else np.full(len(chosen), predicted_state)
+        x, people = self.x[state, chosen], self.totals.people[chosen]
+        if predicted_state is not None and self.effects is not None and self.shared_monomials is not None:
             shares = averaged_monomials(self.effects, basis.clusters, np.array([left_out]))[0, :-1]
-            x = self.shared_monomials[predicted_arm, chosen] * shares @ self.combinations
+            x = self.shared_monomials[predicted_state, chosen] * shares @ self.combinations
         names, y = [self.names[at] for at in columns], self.totals.y[chosen] / people
-        return ModelRows(x[:, columns], names, y, people, self.offset[arm, chosen], cluster, period, arm)
+        treatment = (state > 0).astype(int)
+        return ModelRows(x[:, columns], names, y, people, self.offset[state, chosen], cluster, period, treatment)
 
     def _predict(self, fitted: RowFit, chosen: Array, left_out: int, blind: bool = False) -> Array:
-        """(weighting, arm, cell), NaN unless each row gets one mean. `blind` hides the outcomes and the clusters."""
+        """(weighting, state, cell), NaN unless each row gets one mean. `blind` hides the outcomes and the clusters."""
         cell, size, means = self.cell[chosen], len(self.basis.people), []
-        for arm in (0, 1):
-            rows = self._rows(chosen, left_out, arm)
+        for state in range(self.basis.matrix.states):
+            rows = self._rows(chosen, left_out, state)
             if blind:
                 rows = replace(
                     rows, y=np.roll(rows.y, len(cell) // 2), cluster=(rows.cluster + 1) % self.basis.clusters
                 )
             mean = np.asarray(fitted.predict(rows), float).ravel()
             means.append(mean if mean.shape == cell.shape else np.full(len(cell), np.nan))
-        sums = np.array([[np.bincount(cell, w[chosen] * x, size) for x in [*means, 1]] for w in self.weightings])
-        return ratio(sums[:, :2], sums[:, 2:])
+        weightings = [weights[chosen] for weights in self.weightings]
+        sums = np.array([[np.bincount(cell, weights * mean, size) for mean in means] for weights in weightings])
+        cell_weights = np.array([np.bincount(cell, weights, size) for weights in weightings])
+        return ratio(sums, cell_weights[:, None])
 
     def _run(self, left_out: int) -> tuple[RowFit, Array]:
-        """The fit, and its predictions (weighting, arm, cell)."""
+        """The fit, and its predictions (weighting, state, cell)."""
         is_used = self.cell // self.basis.periods != left_out
         chosen = np.flatnonzero(is_used)
         when = "" if left_out == NOBODY else f" without cluster {label(self.basis.matrix.cells.clusters[left_out])}"

@@ -5,6 +5,7 @@ covariances, plus a Taylor series of the difference between the true sums and th
 a scan. At the point of a scan the stand-in's equations are exact, so scanning again at each solution
 leads to the exact fit, provided that each step is short enough for the series. Steps are therefore judged
 on the true likelihood, and a fit that makes a bad one starts again by a slower route that cannot.
+See "The expansion" in docs/mathematics.md.
 """
 
 import math
@@ -19,9 +20,9 @@ from lcrt_std.common.progress import progress
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.engine.row_source import RowSource
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included
-from lcrt_std.models.glm import VARIANCE, Glm
-from lcrt_std.models.numerics.corrected import Corrected, Listener, ScannedRows
-from lcrt_std.models.numerics.patterns import Patterns, RowSums, mean_patterns
+from lcrt_std.models.glm import Glm
+from lcrt_std.models.numerics.corrected import Corrected, Recorder, ScannedRows
+from lcrt_std.models.numerics.patterns import VARIANCE, Patterns, RowSums, mean_patterns
 
 MOST_SCANS = 8
 # How far a solution may lie from the last scan, as a root mean square change in the linear predictor.
@@ -33,10 +34,10 @@ RESCAN_RADIUS = 1e-4
 
 @dataclass(frozen=True)
 class _Scanned:
-    """`model` stands on rows that were corrected at `centres`, each view's predictor (cell, feature)."""
+    """`model` stands on rows that were corrected at `centres`."""
 
     model: Glm
-    centres: dict[str, Array]
+    centres: dict[str, Array]  # (cell, feature): each view's linear predictor
     information: Array  # (cell, feature, feature) there; the stand-in's, unless the scan measured it
 
 
@@ -50,10 +51,13 @@ def _trying() -> Iterator[None]:
 def _terms_to_scan(asked: set[KernelSum], expand: bool) -> list[KernelSum]:
     """What fixes the solution, and the cumulant that judges it. With `expand`, the derivatives of the series too."""
     terms = {term for term in asked if term.degree < 2}
-    for kernel, _, degree in [term for term in terms if term.order == 0 and expand]:
-        terms |= {KernelSum(kernel, 1, degree + 1), KernelSum(kernel, 2, degree)}
-        terms |= {KernelSum(kernel, 3, 0)} if degree else set()
-    return sorted(term for term in terms if not any(t[:2] == term[:2] and t > term for t in terms))
+    if expand:
+        for kernel, _, degree in [term for term in terms if term.order == 0]:
+            terms |= {KernelSum(kernel, 1, degree + 1), KernelSum(kernel, 2, degree)}
+            if degree > 0:
+                terms.add(KernelSum(kernel, 3, 0))
+    # Feature 0 is the constant, so a sum contains those of the same kernel and order with a lower degree.
+    return sorted(term for term in terms if not any(other[:2] == term[:2] and other > term for other in terms))
 
 
 class Expanded(Model):
@@ -67,7 +71,7 @@ class Expanded(Model):
         self.when_unconverged = model.when_unconverged
         self.source = source
         self.true_rows = ScannedRows(source, model.family, int(model.basis.matrix.cells.rows.sum()))
-        # The whole trial's independence fit to the true rows, if it was needed. It starts the replicates'.
+        # (1, column): the whole trial's independence fit to the true rows, if it was needed. It starts the replicates'.
         self.independent: Array | None = None
 
     def fit(self) -> Solution:
@@ -83,7 +87,7 @@ class Expanded(Model):
     def refit(self, starts: Array, left_out: Array) -> Solution:
         with _trying():
             return self.model.refit(starts, left_out)
-        unknown = np.full((len(starts), 1, 2, len(self.basis.people)), np.nan)
+        unknown = np.full((len(starts), 1, self.basis.matrix.states, len(self.basis.people)), np.nan)
         return Solution(starts, np.zeros(len(starts), bool), np.zeros(len(starts), int), unknown)
 
     def rescan(self, starts: Array, left_out: Array) -> Solution:
@@ -153,32 +157,34 @@ class Expanded(Model):
             solution = model.solve(starts, left_out)
         return self._scan(model, base, solution.parameters, left_out, True, True), solution
 
-    def _listen(self, model: Glm, parameters: Array, left_out: Array, predict: bool) -> Listener:
-        listener = Listener(model.rows)
-        model.on(listener).touch(parameters)
+    def _record(self, model: Glm, parameters: Array, left_out: Array, predict: bool) -> Recorder:
+        recorder = Recorder(model.rows)
+        model.on(recorder).evaluate_equations(parameters)
         if predict:
-            model.on(listener).predict(parameters, left_out)
-        return listener
+            model.on(recorder).predict(parameters, left_out)
+        return recorder
 
     def _scan(
         self, model: Glm, base: RowSums, parameters: Array, left_out: Array, expand: bool, predict: bool
     ) -> _Scanned:
         """Measure the true sums that `model` reads at `parameters`, and correct `base` to agree with them."""
-        heard = self._listen(model, parameters, left_out, predict)
-        requests = {view: (heard.centres[view], _terms_to_scan(terms, expand)) for view, terms in heard.terms.items()}
+        recorded = self._record(model, parameters, left_out, predict)
+        requests = {
+            view: (recorded.centres[view], _terms_to_scan(terms, expand)) for view, terms in recorded.terms.items()
+        }
         errors = self.source.kernel_sums(model.family, requests)
         for view, (gamma, terms) in requests.items():
-            for term, believed in zip(terms, base.sums(view, gamma[None], terms)):
-                errors[view, term] = errors[view, term] - believed[0]
-        rows = Corrected(base, model.family, heard.centres, errors)
-        information = rows.sums("fit", heard.centres["fit"][None], [VARIANCE])[0][0]
-        return _Scanned(model.on(rows), heard.centres, information)
+            for term, approximate in zip(terms, base.sums(view, gamma[None], terms)):
+                errors[view, term] = errors[view, term] - approximate[0]
+        rows = Corrected(base, model.family, recorded.centres, errors)
+        information = rows.sums("fit", recorded.centres["fit"][None], [VARIANCE])[0][0]
+        return _Scanned(model.on(rows), recorded.centres, information)
 
     def _distance(self, scanned: _Scanned, parameters: Array, left_out: Array, predict: bool) -> float:
         """From the scan's centres, weighted by information so that a cell drifting to a mean of zero does not count."""
         used = np.repeat(included(left_out, self.basis.clusters)[0], self.basis.periods) > 0
         information = scanned.information[used]
-        arrived = self._listen(scanned.model, parameters, left_out, predict).centres
+        arrived = self._record(scanned.model, parameters, left_out, predict).centres
         changes = np.stack([(arrived[view] - centre)[used] for view, centre in scanned.centres.items()])
         squares = np.einsum("vca,cab,vcb->v", changes, information, changes) / information[:, 0, 0].sum()
         return float(np.sqrt(np.abs(squares).max()))

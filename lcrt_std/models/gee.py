@@ -1,4 +1,7 @@
-"""GEE with a working correlation, in closed form for each cluster: no matrix has a row for each person."""
+"""GEE with a working correlation, in closed form for each cluster: no matrix has a row for each person.
+
+See "Estimating equations" in docs/mathematics.md. `alpha` (fit, parameter) holds the correlation's parameters.
+"""
 
 import copy
 from collections.abc import Callable
@@ -11,7 +14,7 @@ from lcrt_std.families import GAUSSIAN, Family
 from lcrt_std.models.base import FULL, Components, Model, Solution, total
 from lcrt_std.models.glm import Glm
 from lcrt_std.models.linear import regress
-from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.basis import Basis, pin_penalty
 from lcrt_std.models.numerics.correlation import PARAMETERS, Correlation, dispersion
 from lcrt_std.models.numerics.optimize import Anderson, solve
 from lcrt_std.models.numerics.patterns import RowSums
@@ -34,32 +37,60 @@ class Equations:
         self.description = f"{family.model_name} GEE with {corstr.replace('_', ' ')} correlation"
         width = basis.size + basis.periods
         self.entries = 2 * (len(basis.people) * width + basis.clusters * basis.size**2 + extra_entries)
-        self.work = 12 * self.entries * (4 + width / 4 + basis.periods * ("decay" in corstr))
+        work_per_entry = 4 + width / 4
+        if self.correlation.decays:
+            work_per_entry += basis.periods
+        self.work = 12 * self.entries * work_per_entry
 
     def evaluate(self, parameters: Array) -> tuple[Array, Array]:
         """By fit and cluster: the information with the score as its last column, and the moments."""
         size = self.basis.size
         person, between = self.correlation.matrices(parameters[:, size:])
-        own = person[:, :1, :1]
-        weighted, moments = self.residuals(parameters[:, :size], person / own)
-        between = between / own
+        # Dividing the correlation by a number leaves the equations' root where it is.
+        diagonal = person[:, :1, :1]
+        weighted, moments = self.residuals(parameters[:, :size], person / diagonal)
+        between = between / diagonal
         if self.correlation.name in ("exchangeable", "nested"):
-            lasting = between[:, 0, -1]
-            posterior = nested_posterior(lasting, between[:, 0, 0] - lasting, weighted.periods)[0]
+            of_cluster = between[:, 0, -1]
+            posterior = nested_posterior(of_cluster, between[:, 0, 0] - of_cluster, weighted.periods)[0]
         else:
             posterior = general_posterior(between[:, None], weighted.periods)[0]
         return weighted.gram[:, :, :size] - weighted.cross[..., :size].mT @ (posterior @ weighted.cross), moments
 
-    def _alpha(self, moments: Array, left_out: Array, constrained: Array) -> Array:
-        """Sets `constrained` where the estimate is no correlation matrix; it stays set, or the fit could cycle."""
+    def _alpha(self, moments: Array, left_out: Array, constrained: Array) -> tuple[Array, Array]:
+        """The estimate, and the fits in which it has been no correlation matrix.
+
+        A fit that is `constrained` stays so, or it could cycle.
+        """
         alpha = self.correlation.estimate(moments)
-        free = ~constrained
+        free, constrained = ~constrained, constrained.copy()
         constrained[free] = ~self.correlation.valid(alpha[free], left_out[free])
-        return np.where(constrained[:, None], self.correlation.constrained(alpha), alpha)
+        return np.where(constrained[:, None], self.correlation.constrained(alpha), alpha), constrained
 
     def _in_range(self, points: Array, left_out: Array) -> Array:
         alpha = np.nan_to_num(points[:, self.basis.size :])
         return (np.abs(alpha).max(axis=1) <= 1) & self.correlation.valid(alpha, left_out)
+
+    def _scoring_step(self, system: Array, scale: Array, coefficients: Array, pinned: Array) -> tuple[Array, Array]:
+        """Fisher's step in the coefficients, and its squared length in standard errors. `scale` is the dispersion."""
+        score = system[..., -1] - pin_penalty(pinned, coefficients)[1]
+        step = solve(system[..., :-1] + pinned, score)
+        decrement = np.abs((step * score).sum(axis=1))
+        if self.family.is_linear:
+            return step, decrement / scale
+        return step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1), decrement
+
+    def _accelerated(
+        self, history: Anderson, fits: Array, plain: Array, moves: Array, scale: Array, left_out: Array
+    ) -> Array:
+        """The points to go to in place of `plain`, to which the last `moves` lead."""
+        units = np.ones(plain.shape)
+        if self.family.is_linear:
+            units[:, : self.basis.size] = np.sqrt(scale)[:, None]
+        faster = history.extrapolate(fits, plain, moves, units)
+        # Far from the solution, or outside the correlation's range, the plain step is safer.
+        trusted = (np.abs((faster - plain) / units).max(axis=1) < 0.05) & self._in_range(faster, left_out)
+        return np.where(trusted[:, None], faster, plain)
 
     def solve(self, start: Array, left_out: Array, fallback: Callable[[Array], Array]) -> Solution:
         """`fallback` gives the independence fits without the clusters it is given."""
@@ -68,34 +99,23 @@ class Equations:
         converged, constrained = np.zeros((2, len(start)), bool)
         iterations = np.zeros(len(start), int)
         history = Anderson(*start.shape)
-        for _ in range(MOST_ITERATIONS):
+        for iteration in range(MOST_ITERATIONS):
             system, moments = (total(x, left_out[active]) for x in self.evaluate(points[active]))
-            if iterations.max() == 0:
-                runaway = RUNAWAY * dispersion(moments)
-            score = system[..., -1] - (pinned[active] @ points[active, :size, None])[..., 0]
-            step = solve(system[..., :-1] + pinned[active], score)
-            decrement = np.abs((step * score).sum(axis=1))
-            units = np.ones((len(active), start.shape[1]))
-            if self.family.is_linear:
-                decrement /= dispersion(moments)
-                units[:, :size] = np.sqrt(dispersion(moments))[:, None]
-            else:
-                step /= np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
-            stuck = constrained[active]
-            change = self._alpha(moments, left_out[active], stuck) - points[active, size:]
-            constrained[active] = stuck
+            scale = dispersion(moments)
+            if iteration == 0:
+                runaway = RUNAWAY * scale
+            step, decrement = self._scoring_step(system, scale, points[active, :size], pinned[active])
+            alpha, constrained[active] = self._alpha(moments, left_out[active], constrained[active])
+            change = alpha - points[active, size:]
             moves = np.column_stack([step, change])
             plain = points[active] + moves
-            faster = history.extrapolate(active, plain, moves, units)
-            # Far from the solution, or outside the correlation's range, the plain step is safer.
-            trusted = (np.abs((faster - plain) / units).max(axis=1) < 0.05) & self._in_range(faster, left_out[active])
-            points[active] = np.where(trusted[:, None], faster, plain)
+            accelerated = self._accelerated(history, active, plain, moves, scale, left_out[active])
+            arrived = (decrement < 1e-12) & (np.abs(change).max(axis=1) < 1e-8)
+            sane = np.isfinite(decrement) & (scale <= runaway[active])
+            points[active] = np.where(arrived[:, None], plain, accelerated)
+            converged[active] = arrived & sane
             iterations[active] += 1
-            converged[active] = (decrement < 1e-12) & (np.abs(change).max(axis=1) < 1e-8)
-            points[active[converged[active]]] = plain[converged[active]]
-            sane = np.isfinite(decrement) & (dispersion(moments) <= runaway[active])
-            converged[active] &= sane
-            active = active[~converged[active] & sane]
+            active = active[~arrived & sane]
             if not len(active):
                 break
         if not converged.all():
@@ -103,29 +123,36 @@ class Equations:
             points[~converged] = self.independent(fallback(left_out[~converged]))
         return Solution(points, converged, iterations, flags={"constrained": constrained & converged})
 
+    def _linearised(self, full: Array) -> tuple[Array, Array, Array]:
+        """At the full fit, for each replicate: the information (replicate, column, column), the score and then
+        the moments (replicate, sum), and their derivatives (replicate, sum, parameter)."""
+        size, everyone = self.basis.size, np.arange(self.basis.clusters)
+
+        def sums(system: Array, moments: Array) -> Array:
+            return np.concatenate([system[..., -1], moments.reshape(*moments.shape[:2], -1)], axis=2)
+
+        system, moments = self.evaluate(full[None])
+        centre = sums(system, moments)
+        increments = np.full(len(full), DIFFERENCE_STEP)
+        if self.family.is_linear:
+            increments[:size] *= 10 * np.sqrt(self.basis.grams[:, -1, -1].sum()) / self.basis.unit
+        moved = full + np.diag(increments)
+        changes = [sums(*self.evaluate(moved[part])) - centre for part in batches(len(full), self.entries)]
+        slopes = (np.concatenate(changes) / increments[:, None, None]).transpose(1, 2, 0)[None]
+        return total(system[..., :-1], everyone), total(centre, everyone), total(slopes, everyone)
+
     def one_step(self, full: Array) -> tuple[Array, Array]:
         """Solve every replicate's equations, linearised at the full fit."""
         size, everyone = self.basis.size, np.arange(self.basis.clusters)
-
-        def flat(parameters: Array) -> tuple[Array, Array]:
-            system, moments = self.evaluate(parameters)
-            return system, np.concatenate([system[..., -1], moments.reshape(*moments.shape[:2], -1)], axis=2)
-
-        system, centre = flat(full[None])
-        nudges = np.full(len(full), DIFFERENCE_STEP)
-        if self.family.is_linear:
-            nudges[:size] *= 10 * np.sqrt(self.basis.grams[:, -1, -1].sum()) / self.basis.unit
-        nudged = full + np.diag(nudges)
-        slopes = np.concatenate([flat(nudged[part])[1] - centre for part in batches(len(full), self.entries)])
-        slopes = total((slopes / nudges[:, None, None]).transpose(1, 2, 0)[None], everyone)
-        centre = total(centre, everyone)
-        inverse = np.linalg.pinv(total(system[..., :-1], everyone), hermitian=True)
+        information, centre, slopes = self._linearised(full)
+        inverse = np.linalg.pinv(information, hermitian=True)
         steps, constrained = np.zeros((len(everyone), len(full))), np.zeros(len(everyone), bool)
         for _ in range(12):
             values = centre + (slopes @ steps[..., None])[..., 0]
             steps[:, :size] += (inverse @ values[:, :size, None])[..., 0]
             moments = values[:, size:].reshape(len(everyone), -1, self.basis.periods)
-            steps[:, size:] = self._alpha(moments, everyone, constrained) - full[size:]
+            alpha, constrained = self._alpha(moments, everyone, constrained)
+            steps[:, size:] = alpha - full[size:]
         return full + steps, ~np.isfinite(steps.sum(axis=1))
 
     def components(self, full: Array) -> Components:
@@ -205,7 +232,7 @@ class NonlinearGee(Glm):
     def solve(self, start: Array, left_out: Array) -> Solution:
         return self.equations.solve(start, left_out, self._independence)
 
-    def touch(self, parameters: Array) -> None:
+    def evaluate_equations(self, parameters: Array) -> None:
         self.equations.evaluate(parameters)
 
     def one_step(self, full: Array) -> tuple[Array, Array]:

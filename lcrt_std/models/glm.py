@@ -1,4 +1,7 @@
-"""Logistic and Poisson regression, and what the other nonlinear models inherit from them."""
+"""Logistic and Poisson regression, and what the other nonlinear models inherit from them.
+
+See "Nonlinear links" in docs/mathematics.md. `gamma` (fit, cell, feature) is each cell's linear predictor.
+"""
 
 import copy
 from typing import Self
@@ -9,12 +12,11 @@ from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.families import Family
 from lcrt_std.models.base import FULL, Model, Solution, included, total
-from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.basis import Basis, pin_penalty
 from lcrt_std.models.numerics.cluster_effects import averaged_predictors
 from lcrt_std.models.numerics.optimize import minimize, solve
-from lcrt_std.models.numerics.patterns import RowSums
+from lcrt_std.models.numerics.patterns import CUMULANT, MEAN, VARIANCE, RowSums
 
-CUMULANT, MEAN, VARIANCE = KernelSum("mean", -1, 0), KernelSum("mean", 0, 1), KernelSum("mean", 1, 2)
 # Less information than this in some direction means that a coefficient has run off to infinity.
 SEPARATED = 1e-5
 DIFFERENCE_STEP = 1e-6
@@ -27,6 +29,7 @@ class Glm(Model):
         self.basis, self.family, self.rows = basis, family, rows
         self.description = f"{family.model_name} regression (independence GEE)"
         matrix = basis.matrix
+        # (cell, feature): the outcome times each centred feature
         self.outcome_sums = np.zeros((len(basis.people), basis.features))
         self.outcome_sums[:, 0] = basis.people * matrix.cells.outcome.ravel()
         self.outcome_sums[:, 1:] = matrix.scatter[:, : basis.features - 1, -1]
@@ -48,8 +51,7 @@ class Glm(Model):
     def start(self) -> Array:
         """Least squares on the link of the cell means, shrunk off 0 and 1."""
         basis, people = self.basis, self.basis.people
-        events = self.outcome_sums[:, 0] + 0.5
-        eta = np.log(events / (people + 1 - (events if self.family.is_binary else 0)))
+        eta = self.family.link((self.outcome_sums[:, 0] + 0.5) / (people + 1))
         eta -= basis.observed_monomials @ basis.offset
         return (people * eta @ basis.means[:, :-1] / basis.unit**2)[None]
 
@@ -59,22 +61,22 @@ class Glm(Model):
 
     def objective(self, parameters: Array, left_out: Array) -> float:
         """What one fit minimises."""
-        return float(total(self.deviance(parameters)[0], left_out)[0])
+        return float(total(self.negative_log_likelihood(parameters)[0], left_out)[0])
 
     def solve(self, start: Array, left_out: Array) -> Solution:
         pinned = self.basis.pinned(left_out)
 
         def objective(points: Array, fits: Array) -> tuple[Array, Array, Array]:
-            values, gradients, variance = self.deviance(points)
+            values, gradients, variance = self.negative_log_likelihood(points)
             values, gradients = total(values, left_out[fits]), total(gradients, left_out[fits])
             hessians = self.information(variance, left_out[fits])
-            pull = (pinned[fits] @ points[..., None])[..., 0]
-            return values + (pull * points).sum(axis=1) / 2, gradients + pull, hessians + pinned[fits]
+            penalty, penalty_gradient = pin_penalty(pinned[fits], points)
+            return values + penalty, gradients + penalty_gradient, hessians + pinned[fits]
 
         return minimize(objective, start, 1e-9, longest=5.0)
 
-    def deviance(self, coefficients: Array) -> tuple[Array, Array, Array]:
-        """Minus the log-likelihood and its gradient by fit and cluster, and the sums that give its Hessian."""
+    def negative_log_likelihood(self, coefficients: Array) -> tuple[Array, Array, Array]:
+        """Its values (fit, cluster) and gradients (fit, cluster, column), and the cells' sums that give its Hessian."""
         basis = self.basis
         gamma = basis.predictor(coefficients)
         cumulant, mean, variance = self.rows.sums("fit", gamma, [CUMULANT, MEAN, VARIANCE])
@@ -89,9 +91,9 @@ class Glm(Model):
         weights = np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1)
         return self.basis.total_products(variance * weights[:, :, None, None])
 
-    def touch(self, parameters: Array) -> None:
-        """Evaluate the equations once, so that a stand-in for the rows sees which sums they read."""
-        self.deviance(parameters)
+    def evaluate_equations(self, parameters: Array) -> None:
+        """Evaluate the equations once, so that a `Recorder` sees which sums they read."""
+        self.negative_log_likelihood(parameters)
 
     def finish(self, solution: Solution, left_out: Array) -> Solution:
         gamma = self.basis.predictor(solution.parameters[:, : self.basis.size])
@@ -106,7 +108,7 @@ class Glm(Model):
         return self.rows.sums("fit", gamma, [VARIANCE])[0]
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
-        _, gradients, variance = self.deviance(full[None])
+        _, gradients, variance = self.negative_log_likelihood(full[None])
         everyone = np.arange(self.basis.clusters)
         steps = solve(total(self.basis.cluster_products(variance), everyone), total(gradients, everyone))
         return full - steps, np.zeros(len(everyone), bool)
@@ -138,14 +140,14 @@ class Glm(Model):
         basis = self.basis
         coefficients, others = parameters[:, : basis.size], parameters[:, basis.size :]
         if (effects := basis.matrix.cluster_effects) is None:
-            predictors = [basis.predictor(coefficients, arm) for arm in (0, 1)]
+            predictors = [basis.predictor(coefficients, state) for state in range(basis.matrix.states)]
         else:
             predictors = averaged_predictors(basis, effects, self.family, coefficients, left_out)
-        return np.stack([self.marginal_mean(arm, gamma, others) for arm, gamma in enumerate(predictors)], axis=2)
+        return np.stack([self.marginal_mean(state, gamma, others) for state, gamma in enumerate(predictors)], axis=2)
 
-    def marginal_mean(self, arm: int, gamma: Array, others: Array) -> Array:
+    def marginal_mean(self, state: int, gamma: Array, others: Array) -> Array:
         """(fit, weighting, cell), given the linear predictor and the parameters after the coefficients."""
-        return self.mean(f"arm{arm}", gamma)
+        return self.mean(f"state {state}", gamma)
 
     def mean(self, view: str, gamma: Array) -> Array:
         """(fit, weighting, cell): the mean of the inverse link over each cell's people."""
@@ -157,17 +159,16 @@ class Glm(Model):
         return np.stack([ratio(value, count) for value, count in zip(sums, counts.values())], axis=1)
 
     def tangent(self, full: Array) -> tuple[Array, Array]:
-        """By differences in each cell's predictor, which has fewer parts than the model has coefficients."""
-        basis, others = self.basis, full[None, self.basis.size :]
-        centres, gradients = [], []
-        for arm in (0, 1):
-            gamma = basis.predictor(full[None, : basis.size], arm)
-            centres.append(self.marginal_mean(arm, gamma, others)[0])
-            nudges = DIFFERENCE_STEP * np.diag(np.append(1 / basis.feature_spread, np.ones(others.shape[1])))
-            moved = [
-                self.marginal_mean(arm, gamma + n[: basis.features], others + n[basis.features :])[0] for n in nudges
-            ]
-            slopes = (np.stack(moved, axis=-1) - centres[-1][..., None]) / nudges.diagonal()
-            in_columns = basis.cell_columns(slopes[..., : basis.features], arm)
-            gradients.append(np.concatenate([in_columns, slopes[..., basis.features :]], axis=-1))
+        centres, gradients = zip(*(self._tangent_under(state, full) for state in range(self.basis.matrix.states)))
         return np.stack(centres, axis=1), np.stack(gradients, axis=1)
+
+    def _tangent_under(self, state: int, full: Array) -> tuple[Array, Array]:
+        """By differences in each cell's predictor, which has fewer parts than the model has coefficients."""
+        basis, features = self.basis, self.basis.features
+        gamma, others = basis.predictor(full[None, : basis.size], state), full[None, basis.size :]
+        centre = self.marginal_mean(state, gamma, others)[0]
+        increments = DIFFERENCE_STEP * np.diag(np.append(1 / basis.feature_spread, np.ones(others.shape[1])))
+        moved = [self.marginal_mean(state, gamma + step[:features], others + step[features:])[0] for step in increments]
+        slopes = (np.stack(moved, axis=-1) - centre[..., None]) / increments.diagonal()
+        in_columns = basis.cell_columns(slopes[..., :features], state)
+        return centre, np.concatenate([in_columns, slopes[..., features:]], axis=-1)

@@ -1,6 +1,8 @@
-"""Logistic and Poisson mixed models, by maximising the Laplace approximation in all parameters together."""
+"""Logistic and Poisson mixed models, by maximising the Laplace approximation in all parameters together.
 
-import math
+See "The Laplace approximation" in docs/mathematics.md.
+"""
+
 from typing import Any, Self
 
 import numpy as np
@@ -9,11 +11,13 @@ from lcrt_std.common.arrays import Array, batches
 from lcrt_std.families import LOGISTIC_VARIANCE, Family
 from lcrt_std.models.base import FULL, Components, Solution, total
 from lcrt_std.models.glm import Glm
-from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.basis import Basis, pin_penalty
 from lcrt_std.models.numerics.corrected import Corrected
-from lcrt_std.models.numerics.laplace import Evaluation, cell_laplace, person_laplace
+from lcrt_std.models.numerics.fits import best_fit
+from lcrt_std.models.numerics.laplace import Evaluation, cell_laplace
 from lcrt_std.models.numerics.optimize import minimize, positive_definite, solve
 from lcrt_std.models.numerics.patterns import RowSums
+from lcrt_std.models.numerics.person_laplace import person_laplace
 from lcrt_std.models.numerics.persons import PersonHistories
 from lcrt_std.models.numerics.random_effects import RandomEffects
 
@@ -40,7 +44,9 @@ class Glmm(Glm):
         self.entries += 4 * len(basis.people) * basis.periods + (3 * people.entries if people else 0)
         each_step = 20 * rows.size + len(basis.people) * basis.periods * (4 if random.is_nested else 30)
         self.work = 25 * (each_step + (10 * people.entries if people else 0))
+        # Where the next evaluation starts: `Evaluation.modes` of one fit.
         self.modes: list[Array] | None = None
+        # A point (parameter,), and the Hessians there (1, cluster, parameter, parameter).
         self.curvature: tuple[Array, Array] | None = None
 
     def on(self, rows: RowSums, warm: bool = True) -> Self:
@@ -49,26 +55,32 @@ class Glmm(Glm):
             other.modes = other.curvature = None
         return other
 
-    def evaluate(self, parameters: Array, modes: list[Array] | None = None, informed: bool = False) -> Evaluation:
+    def evaluate(
+        self, parameters: Array, modes: list[Array] | None = None, with_information: bool = False
+    ) -> Evaluation:
         modes = modes or self._last_modes(len(parameters))
         if self.people:
-            return person_laplace(self.people, self.random, self.family, parameters, modes, informed)
-        return cell_laplace(self.basis, self.random, self.rows, self.outcome_sums, parameters, modes, informed)
+            return person_laplace(self.people, self.random, self.family, parameters, modes, with_information)
+        return cell_laplace(self.basis, self.random, self.rows, self.outcome_sums, parameters, modes, with_information)
 
     def _last_modes(self, fits: int) -> list[Array] | None:
-        return self.modes and [np.repeat(part, fits, axis=0) for part in self.modes]
+        if not self.modes:
+            return None
+        return [np.repeat(part, fits, axis=0) for part in self.modes]
 
-    def touch(self, parameters: Array) -> None:
+    def evaluate_equations(self, parameters: Array) -> None:
         self.evaluate(parameters)
 
     def hessians(self, point: Array, exact: bool) -> Array:
         """(1, cluster, parameter, parameter). Unless `exact`, the coefficients' block is Fisher's."""
-        centre = self.evaluate(point[None], informed=not exact)
-        self.modes, first = centre.modes, 0 if exact else self.basis.size
+        centre = self.evaluate(point[None], with_information=not exact)
+        self.modes = centre.modes
+        # The parameters from this one on are differenced.
+        first = 0 if exact else self.basis.size
         hessians = np.zeros((self.basis.clusters, len(point), len(point)))
-        nudged = point + HESSIAN_STEP * np.eye(len(point))[first:]
-        for part in batches(len(nudged), self.entries):
-            change = self.evaluate(nudged[part]).gradients - centre.gradients
+        moved = point + HESSIAN_STEP * np.eye(len(point))[first:]
+        for part in batches(len(moved), self.entries):
+            change = self.evaluate(moved[part]).gradients - centre.gradients
             hessians[:, first:][:, part] = change.swapaxes(0, 1) / HESSIAN_STEP
         if centre.information is not None:
             hessians[:, :first, :first] = centre.information[0]
@@ -94,11 +106,9 @@ class Glmm(Glm):
 
     def solve(self, start: Array, left_out: Array) -> Solution:
         if len(start) > len(left_out):
-            tried = [self.solve(one[None], left_out) for one in start]
-            values = [self.objective(one.parameters, left_out) + 1e-3 * ~one.converged[0] for one in tried]
-            return tried[int(np.argmin(values))]
+            return self._solve_from_each(start, left_out)
         size = self.basis.size
-        start = np.column_stack([start[:, :size], self.random.nudged(start[:, size:])])
+        start = np.column_stack([start[:, :size], self.random.off_boundary(start[:, size:])])
         if self.curvature is None or not np.array_equal(self.curvature[0], start[0]):
             self.curvature = start[0], self.hessians(start[0], exact=False)
         pinned = np.zeros((len(start), start.shape[1], start.shape[1]))
@@ -110,9 +120,9 @@ class Glmm(Glm):
             usable: Any = np.isfinite(found.values).all(axis=1)
             for part, new in zip(modes, found.modes):
                 part[fits[usable]] = new[usable]
-            pull = (pinned[fits] @ points[..., None])[..., 0]
-            values = total(np.where(usable[:, None], found.values, 0), left_out[fits]) + (pull * points).sum(axis=1) / 2
-            return np.where(usable, values, np.inf), total(found.gradients, left_out[fits]) + pull, None
+            penalty, penalty_gradient = pin_penalty(pinned[fits], points)
+            values = total(np.where(usable[:, None], found.values, 0), left_out[fits]) + penalty
+            return np.where(usable, values, np.inf), total(found.gradients, left_out[fits]) + penalty_gradient, None
 
         hessians = positive_definite(total(self.curvature[1], left_out) + pinned, FLAT)
         solution = minimize(objective, start, 1e-9, longest=1.0, hessians=hessians)
@@ -120,30 +130,41 @@ class Glmm(Glm):
             self.modes = modes
         return solution
 
+    def _solve_from_each(self, starts: Array, left_out: Array) -> Solution:
+        """The best solution of one fit from several starts."""
+        tried = [self.solve(start[None], left_out) for start in starts]
+        values = np.array([self.objective(one.parameters, left_out) for one in tried])
+        return tried[best_fit(values, np.concatenate([one.converged for one in tried]))]
+
     def one_step(self, full: Array) -> tuple[Array, Array]:
         everyone = np.arange(self.basis.clusters)
         hessians = total(self.hessians(full, exact=True), everyone)
         steps = solve(positive_definite(hessians, 1e-4), total(self.evaluate(full[None]).gradients, everyone))
         return full - steps, np.linalg.eigvalsh(hessians)[:, 0] < -0.01
 
-    def marginal_mean(self, arm: int, gamma: Array, others: Array) -> Array:
-        view, variance = f"arm{arm}", self.random.row_variance(others, arm)
+    def marginal_mean(self, state: int, gamma: Array, others: Array) -> Array:
+        view, variance = f"state {state}", self.random.row_variance(others, state)
         if self.family.is_count:
             # Exact, so quadrature has nothing to add.
-            return self.mean(view, gamma + variance[..., None] / 2 * np.eye(gamma.shape[2])[0])
+            return self.mean(view, _shifted(gamma, variance / 2))
         if self.marginal == "closed_form":
             return self.mean(view, gamma / np.sqrt(1 + variance / LOGISTIC_VARIANCE)[..., None])
         return self._integrated(view, gamma, np.sqrt(variance))
 
-    def _integrated(self, view: str, gamma: Array, spread: Array) -> Array:
+    def _integrated(self, view: str, gamma: Array, deviation: Array) -> Array:
         nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
         # The outer nodes weigh under 1e-10 together, and each would cost a scan its share.
         nodes, weights = nodes[weights > 1e-10], weights[weights > 1e-10]
-        constant = np.eye(gamma.shape[2])[0]
-        means = [self.mean(f"{view} at {node}", gamma + node * spread[..., None] * constant) for node in nodes]
+        means = [self.mean(f"{view} at {node}", _shifted(gamma, node * deviation)) for node in nodes]
         return np.tensordot(weights / weights.sum(), means, 1)
 
     def components(self, full: Array) -> Components:
         rate = self.outcome_sums[:, 0].sum() / self.basis.people.sum()
-        residual = LOGISTIC_VARIANCE if self.family.is_binary else math.log1p(1 / max(rate, 1e-300))
-        return self.random.components(full[self.basis.size :], 1.0, residual)
+        return self.random.components(full[self.basis.size :], 1.0, self.family.latent_variance(rate))
+
+
+def _shifted(gamma: Array, shift: Array) -> Array:
+    """The linear predictor (fit, cell, feature) with `shift` (fit, cell or 1) added in every row."""
+    result = gamma.copy(order="K")
+    result[:, :, 0] += shift
+    return result

@@ -1,4 +1,7 @@
-"""Least squares: a replicate is the total cross-products less one cluster's."""
+"""Least squares: a replicate is the total cross-products less one cluster's.
+
+See "The orthogonal basis" in docs/mathematics.md.
+"""
 
 import numpy as np
 
@@ -18,7 +21,7 @@ class Linear(Model):
     def __init__(self, basis: Basis) -> None:
         self.basis = basis
         self.entries = 8 * basis.size**2
-        self.total = basis.grams.sum(axis=0)
+        self.total = basis.grams.sum(axis=0)  # (column + 1, column + 1)
 
     def fit(self) -> Solution:
         return Solution.closed_form(regress(self.total[None], self.basis))

@@ -1,4 +1,7 @@
-"""Linear mixed models, by the profiled REML or ML criterion of the cell summaries."""
+"""Linear mixed models, by the profiled REML or ML criterion of the cells' sums.
+
+See "Linear mixed models" in docs/mathematics.md. `t` (fit, parameter) holds the variance parameters.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -10,12 +13,25 @@ from lcrt_std.errors import ModelError
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included, total
 from lcrt_std.models.linear import regress
 from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.fits import best_fit
 from lcrt_std.models.numerics.optimize import Stencil, minimize, positive_definite, solve
 from lcrt_std.models.numerics.persons import PersonHistories, PersonIntercepts, Weighted, independent
 from lcrt_std.models.numerics.random_effects import RandomEffects
 
 # Curvature under this is a parameter that the data do not inform, such as the decay of a zero variance.
 FLAT = 1e-4
+
+
+def _degrees_of_freedom(basis: Basis, reml: bool) -> Array:
+    """The observations without each cluster and then with all, less for REML the columns that each fit keeps."""
+    observations = basis.matrix.cells.rows if len(basis.within) else basis.people.reshape(basis.clusters, -1)
+    by_cluster = observations.sum(axis=1)
+    df = np.append(by_cluster.sum() - by_cluster, by_cluster.sum())
+    if reml:
+        df -= basis.size
+        for cluster, rows in basis.pins.items():
+            df[cluster] += len(rows)
+    return df
 
 
 class Lmm(Model):
@@ -28,23 +44,20 @@ class Lmm(Model):
         self.is_nested = random.is_nested and persons is None
         self.recent: dict[bytes, Weighted] = {}
         self.stencil = Stencil(random.size)
-        observations = basis.matrix.cells.rows if len(basis.within) else self.base.periods[0]
-        by_cluster = observations.sum(axis=1)
-        self.df = np.append(by_cluster.sum() - by_cluster, by_cluster.sum()) - reml * basis.size
-        for cluster, rows in basis.pins.items():
-            self.df[cluster] += reml * len(rows)
-        self.least_squares = basis.grams[:, -1, -1].sum()
+        self.df = _degrees_of_freedom(basis, reml)  # (cluster + 1,): each replicate's, then the whole trial's
+        self.residual_squares = basis.grams[:, -1, -1].sum()
         if self.df.min() <= 0:
             raise ModelError("The model has as many columns as there are observations; use fewer terms.")
-        self.one_point = len(basis.people) * (basis.periods + 2 * basis.size) + (persons.entries if persons else 0)
-        self.entries = self.one_point
+        person_entries, person_work = (persons.entries, persons.work) if persons else (0, 0)
+        self.entries = len(basis.people) * (basis.periods + 2 * basis.size) + person_entries
         algebra = len(basis.people) * (basis.size + basis.periods * (1 if self.is_nested else 6)) ** 2
-        self.work = (
-            4 * len(self.stencil.offsets) * (algebra / 4 + 4 * self.one_point + (persons.work if persons else 0))
-        )
+        self.work = 4 * len(self.stencil.offsets) * (algebra / 4 + 4 * self.entries + person_work)
 
-    def _pieces(self, t: Array) -> tuple[Array, Weighted, Array]:
-        """Each cluster's cross-products under the full covariance are gram - cross' @ shrunk."""
+    def _woodbury_terms(self, t: Array) -> tuple[Array, Weighted, Array]:
+        """For each cluster: log det V, the cross-products under S, and each column's predicted effects K Z'S^-1 X.
+
+        The cross-products under the full covariance V are gram - cross' @ effects.
+        """
         weighted = self.base
         if self.persons:
             covariance = self.random.covariance(t, of_person=True)[:, 0]
@@ -56,35 +69,39 @@ class Lmm(Model):
         return log_det + weighted.log_det, weighted, posterior @ weighted.cross
 
     def _totals(self, t: Array, left_out: Array) -> tuple[Array, Array]:
+        """Over each fit's clusters: log det V (fit,), and the cross-products under V (fit, column + 1, column + 1)."""
         size = self.basis.size + 1
         log_dets, grams = np.empty(len(t)), np.empty((len(t), size, size))
-        for part in batches(len(t), 16 * self.one_point):
-            if self.is_nested:
-                log_dets[part], grams[part] = self._nested_totals(t[part], left_out[part])
-                continue
-            log_det, weighted, shrunk = self._pieces(t[part])
-            chosen = np.flatnonzero(left_out[part] != NOBODY)
-            shrunk[chosen, left_out[part][chosen]] = 0
-            explained = weighted.cross.reshape(len(weighted.cross), -1, size).mT @ shrunk.reshape(len(shrunk), -1, size)
-            log_dets[part] = (log_det * included(left_out[part], self.basis.clusters)).sum(axis=1)
-            grams[part] = total(weighted.gram, left_out[part]) - explained
+        for part in batches(len(t), 16 * self.entries):
+            totals = self._nested_totals if self.is_nested else self._general_totals
+            log_dets[part], grams[part] = totals(t[part], left_out[part])
         return log_dets, self._with_pins(grams, left_out)
+
+    def _general_totals(self, t: Array, left_out: Array) -> tuple[Array, Array]:
+        size = self.basis.size + 1
+        log_det, weighted, effects = self._woodbury_terms(t)
+        replicates = np.flatnonzero(left_out != NOBODY)
+        effects[replicates, left_out[replicates]] = 0
+        explained = weighted.cross.reshape(len(weighted.cross), -1, size).mT @ effects.reshape(len(effects), -1, size)
+        log_dets = (log_det * included(left_out, self.basis.clusters)).sum(axis=1)
+        return log_dets, total(weighted.gram, left_out) - explained
 
     def _nested_totals(self, t: Array, left_out: Array) -> tuple[Array, Array]:
         """Cell means have a covariance of diagonal plus constant, which needs no matrix for each cluster."""
         basis, people = self.basis, self.base.periods[0].T
-        active, to_columns = basis.by_period
+        monomials, to_columns = basis.by_period
         cluster, cell = self.random.nested_variances(t)
         kept = included(left_out, basis.clusters)
-        growth = 1 + cell[:, None, None] * people
-        weights = people / growth * kept[:, None]
-        overall = 1 + cluster[:, None] * weights.sum(axis=1)
-        weighted = active * weights[..., None]
+        cell_inflation = 1 + cell[:, None, None] * people
+        weights = people / cell_inflation * kept[:, None]
+        cluster_inflation = 1 + cluster[:, None] * weights.sum(axis=1)
+        weighted = monomials * weights[..., None]
         sums = weighted.swapaxes(1, 2).reshape(len(t), basis.clusters, -1) @ to_columns.reshape(-1, basis.size + 1)
         inner = basis.transform[basis.within]
-        grams = inner.T @ total(basis.monomial_scatter[None], left_out) @ inner + basis.spread_out(active.mT @ weighted)
-        grams -= sums.mT @ (sums * (cluster[:, None] / overall)[..., None])
-        return ((np.log(growth).sum(axis=1) + np.log(overall)) * kept).sum(axis=1), grams
+        within_cells = inner.T @ total(basis.monomial_scatter[None], left_out) @ inner
+        grams = within_cells + basis.total_of_periods(monomials.mT @ weighted)
+        grams -= sums.mT @ (sums * (cluster[:, None] / cluster_inflation)[..., None])
+        return ((np.log(cell_inflation).sum(axis=1) + np.log(cluster_inflation)) * kept).sum(axis=1), grams
 
     def _with_pins(self, grams: Array, left_out: Array) -> Array:
         return grams + self.basis.pinned(left_out, shifted=True) if self.basis.pins else grams
@@ -100,7 +117,7 @@ class Lmm(Model):
                 [self._criterion(*one) for one in zip(log_dets[:, None], grams[:, None], left_out[:, None])]
             )
         fixed = np.log(roots[:, :-1]).sum(axis=1) if self.reml else 0
-        return log_dets / 2 + fixed + self.df[left_out] * np.log(roots[:, -1] / self.least_squares**0.5)
+        return log_dets / 2 + fixed + self.df[left_out] * np.log(roots[:, -1] / self.residual_squares**0.5)
 
     def _solve(self, start: Array, left_out: Array) -> tuple[Solution, Array]:
         def objective(t: Array, fits: Array) -> tuple[Array, Array, Array]:
@@ -118,33 +135,38 @@ class Lmm(Model):
 
     def fit(self) -> Solution:
         # The best of a few sizes of the variances saves Newton steps, each of which costs as much as they all do.
-        ladder = np.stack([self.random.starts(size) for size in (0.5, 1.5, 2.5, 4.0)], axis=1)
-        whole = np.repeat(FULL, ladder.size // self.random.size)
-        values = self._criterion(*self._totals(ladder.reshape(len(whole), -1), whole), whole)
-        starts = ladder[np.arange(len(ladder)), values.reshape(len(ladder), -1).argmin(axis=1)]
+        candidates = np.stack([self.random.starts(size) for size in (0.5, 1.5, 2.5, 4.0)], axis=1)
+        whole = np.repeat(FULL, candidates.size // self.random.size)
+        values = self._criterion(*self._totals(candidates.reshape(len(whole), -1), whole), whole)
+        starts = candidates[np.arange(len(candidates)), values.reshape(len(candidates), -1).argmin(axis=1)]
         tried, values = self._solve(starts, np.repeat(FULL, len(starts)))
-        best = [int(np.argmin(values + 1e-3 * ~tried.converged))]
+        best = [best_fit(values, tried.converged)]
         return Solution(tried.parameters[best], tried.converged[best], tried.iterations[best])
 
     def refit(self, starts: Array, left_out: Array) -> Solution:
-        return self._solve(self.random.nudged(starts[:, self.basis.size :]), left_out)[0]
+        return self._solve(self.random.off_boundary(starts[:, self.basis.size :]), left_out)[0]
 
-    def one_step(self, full: Array) -> tuple[Array, Array]:
-        """Every replicate's criterion at one shared stencil, by subtraction, and the minimum of its parabola."""
-        t, everyone = full[self.basis.size :], np.arange(self.basis.clusters)
-        points, size = t + self.stencil.offsets, self.basis.size
+    def _replicates_at(self, points: Array) -> tuple[Array, Array]:
+        """By subtraction, the criterion (replicate, point) and the coefficients (replicate, column, point)."""
+        everyone, size = np.arange(self.basis.clusters), self.basis.size
         values, coefficients = np.empty((len(everyone), len(points))), np.empty((len(everyone), size, len(points)))
         for at, (point, log_det_total, gram) in enumerate(zip(points, *self._totals(points, FULL.repeat(len(points))))):
-            log_det, weighted, shrunk = self._pieces(point[None])
+            log_det, weighted, effects = self._woodbury_terms(point[None])
             for part in batches(len(everyone), 16 * gram.size):
-                own = weighted.gram[0, part] - weighted.cross[0, part].mT @ shrunk[0, part]
+                own = weighted.gram[0, part] - weighted.cross[0, part].mT @ effects[0, part]
                 grams = self._with_pins(gram - own, everyone[part])
                 values[part, at] = self._criterion(log_det_total - log_det[0, part], grams, everyone[part])
                 coefficients[part, :, at] = regress(grams, self.basis)
+        return values, coefficients
+
+    def one_step(self, full: Array) -> tuple[Array, Array]:
+        """The minimum of the parabola through each replicate's criterion at one shared stencil."""
+        t = full[self.basis.size :]
+        values, coefficients = self._replicates_at(t + self.stencil.offsets)
         gradients, hessians = self.stencil.derivatives(np.nan_to_num(values, posinf=0))
         steps = -solve(positive_definite(hessians, FLAT), gradients)
-        slopes, bends = self.stencil.derivatives(coefficients)
-        moved = np.einsum("ipk,ik->ip", slopes + np.einsum("ipkl,il->ipk", bends, steps) / 2, steps)
+        slopes, curvatures = self.stencil.derivatives(coefficients)
+        moved = np.einsum("ipk,ik->ip", slopes + np.einsum("ipkl,il->ipk", curvatures, steps) / 2, steps)
         doubtful = (np.linalg.eigvalsh(hessians)[:, 0] < -100 * FLAT) | ~np.isfinite(values.sum(axis=1))
         return np.column_stack([coefficients[..., 0] + moved, t + steps]), doubtful
 

@@ -14,14 +14,14 @@ class ModelRows:
     `y` is the outcome per person and `trials` the people in each row. `cluster` and `period` count from 0.
     """
 
-    x: Array
+    x: Array  # (row, column)
     names: list[str]
-    y: Array
-    trials: Array
-    offset: Array
-    cluster: Array
-    period: Array
-    treatment: Array
+    y: Array  # (row,)
+    trials: Array  # (row,)
+    offset: Array  # (row,)
+    cluster: Array  # (row,)
+    period: Array  # (row,)
+    treatment: Array  # (row,), 0 or 1
 
 
 @dataclass(frozen=True)

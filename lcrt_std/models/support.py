@@ -37,8 +37,7 @@ def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
         raise ModelError(f"Cell means have no {of_person[0].text}; drop it, or use level='individual'.")
     if not spec.distribution.is_linear and any(term.time for term in of_person):
         raise ModelError(f"A person's decay needs family='gaussian'. The nearest is (1|{spec.subject}).")
-    needs_squares = {"gaussian": "individual" if spec.corstr == "exchangeable" else spec.level, "poisson": "individual"}
-    if correlated and spec.trials and needs_squares.get(spec.family) == spec.level:
+    if correlated and spec.trials and _needs_squared_outcomes(spec):
         raise ModelError(
             f"corstr={spec.corstr!r} needs the spread of the outcome between people, which rows of sums (trials=) "
             f"have lost. The nearest is a mixed model: add (1|{spec.cluster}) and drop corstr=."
@@ -47,6 +46,17 @@ def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
         raise ModelError(f"reml=False applies to a linear mixed model; add (1|{spec.cluster}) or drop it.")
     if spec.marginal != "closed_form" and not (formula.random and not spec.distribution.is_linear):
         raise ModelError(f"marginal={spec.marginal!r} applies to a binomial or Poisson mixed model; drop it.")
+
+
+def _needs_squared_outcomes(spec: Spec) -> bool:
+    """Whether a correlated GEE reads the sum of the people's squared outcomes, which their total does not give."""
+    if spec.distribution.is_binary:
+        # An outcome of 0 or 1 is its own square.
+        return False
+    if spec.level == "individual":
+        return True
+    # Of the models of cell means, only a linear one that allows for the cells' sizes takes its dispersion from people.
+    return spec.distribution.is_linear and spec.corstr != "exchangeable"
 
 
 def _check_grouping(term: RandomTerm, spec: Spec) -> None:
@@ -108,8 +118,8 @@ def check_variation(basis: Basis, formula: Formula, spec: Spec) -> None:
     rounding = (
         1e-13 * (spread + basis.people @ matrix.means[:, -1] ** 2) + 1e-28 * basis.unit**2 * matrix.outcome_centre**2
     )
-    left = basis.grams[:, -1, -1].sum() if spec.distribution.is_linear else spread
-    if left <= rounding:
+    unexplained = basis.grams[:, -1, -1].sum() if spec.distribution.is_linear else spread
+    if unexplained <= rounding:
         raise ModelError(
             f"{formula.response} is constant, or the formula explains it exactly, so no variance or correlation "
             "can be estimated. The nearest is an independence model."

@@ -53,3 +53,16 @@ def test_reml_counts_only_the_columns_that_a_replicate_keeps():
     expected = smf.mixedlm("y ~ C(period) + trt", rest, groups="cluster").fit(method="powell", xtol=1e-12, ftol=1e-14)
     assert expected.cov_re.iloc[0, 0] > 0.05
     assert model.coefficients(replicates.parameters)[1, :5] == pytest.approx(expected.fe_params.to_numpy(), abs=1e-5)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("terms", ["(1|cluster/period)", "(1 + trt|cluster)", "ar1(period|cluster) + (1|subject)"])
+def test_the_laplace_gradient_is_that_of_its_values(family, terms):
+    spec = Spec(f"{BASE} + {terms}", family=family, subject="subject")
+    opened = Trial(trial(family=family, cohort=True, icc=0.2), spec)
+    ((matrix, _),) = opened.data_sets()
+    model = choose_model(matrix, EngineRows(matrix), opened.formula, spec, None, opened.notes)
+    point = model.start()[:1]
+    steps = 1e-4 * np.eye(point.size)
+    differences = (model.evaluate(point + steps).values - model.evaluate(point - steps).values) / 2e-4
+    np.testing.assert_allclose(model.evaluate(point).gradients[0], differences.T, rtol=1e-5, atol=1e-5)

@@ -3,6 +3,7 @@
 Coefficients in it are well scaled whatever the covariates' units. Aliased columns are dropped in the
 order of the formula: from the basis if the whole trial cannot tell them apart, and by a pin that holds
 the coefficient at zero if only one replicate cannot.
+See "Sufficient statistics" and "The orthogonal basis" in docs/mathematics.md.
 """
 
 from functools import cached_property
@@ -18,50 +19,61 @@ from lcrt_std.errors import FormulaError, LimitError
 ALIASED = 1e-10
 
 
+def observed(by_state: Array, state: Array) -> Array:
+    """From (state, ..., k), each cell's values under its own `state` (...)."""
+    # Unlike indexing, this keeps the layout in memory, on which the speed of later products depends.
+    result = by_state[0]
+    for other in range(1, len(by_state)):
+        result = np.where((state == other)[..., None], by_state[other], result)
+    return result
+
+
+def pin_penalty(pinned: Array, points: Array) -> tuple[Array, Array]:
+    """The quadratic penalty (fit,) of the matrices from `Basis.pinned`, and its gradient (fit, parameter)."""
+    gradient = (pinned @ points[..., None])[..., 0]
+    return (gradient * points).sum(axis=1) / 2, gradient
+
+
 class Basis:
     """`people` is each cell's weight in the fit. Without `within`, only cell means are modelled.
 
-    Arrays with one column more than the basis end with the residual of ordinary least squares.
+    Arrays with one column more than the basis end with the residual of ordinary least squares. In the shapes,
+    `within` counts the monomials that vary within cells.
     """
 
     def __init__(self, matrix: ModelMatrix, people: Array | None = None, within: bool = True) -> None:
         self.matrix = matrix
         self.clusters, self.periods = matrix.cells.shape
-        self.people = (matrix.cells.people if people is None else people).ravel()
-        self.treated = matrix.cells.treated.ravel()
-        self.within = np.flatnonzero((matrix.feature > 0) & within)
-        self.feature = matrix.feature[self.within]
-        widest = max(len(matrix.names), len(self.within))
-        if self.clusters * widest**2 > limits.ARRAY_ENTRIES:
-            raise LimitError(
-                f"{self.clusters:,} clusters with {widest:,} model columns is over the limit (clusters times "
-                f"columns squared at most {limits.ARRAY_ENTRIES:,}). Use fewer columns."
-            )
-        self.monomial_means = matrix.multiplier.copy(order="K")
-        for monomial, feature in enumerate(matrix.feature):
-            self.monomial_means[:, :, monomial] *= np.ascontiguousarray(matrix.means[:, feature])
-        self.observed_monomials = np.where(self.treated, self.monomial_means[1].T, self.monomial_means[0].T).T
-        self.arm_multiplier = matrix.multiplier[:, :, self.within]
-        self.multiplier = self.observed(self.arm_multiplier)
-        self.monomial_scatter = self.within_products(matrix.scatter[None], slice(None))[0]
+        self.people = (matrix.cells.people if people is None else people).ravel()  # (cell,)
+        self.state = matrix.cells.state.ravel()  # (cell,)
+        self.within = np.flatnonzero(matrix.feature > 0) if within else np.empty(0, int)  # (within,): which monomials
+        self.feature = matrix.feature[self.within]  # (within,)
+        _require_room(self.clusters, max(len(matrix.names), len(self.within)))
+
+        self.monomial_means = _monomial_means(matrix)  # (state, cell, monomial)
+        self.observed_monomials = observed(self.monomial_means, self.state)  # (cell, monomial)
+        self.state_multiplier = matrix.multiplier[:, :, self.within]  # (state, cell, within)
+        self.multiplier = observed(self.state_multiplier, self.state)  # (cell, within)
+        self.monomial_scatter = self.within_products(matrix.scatter[None], slice(None))[0]  # (cluster, within, within)
 
         gram = self._monomial_gram(np.ones(self.clusters, bool))
-        self.kept, transform, self.root = _orthogonalise(gram[:-1, :-1], matrix.combinations[:-1, :-2])
-        self.size = len(self.kept)
+        kept, transform, root = _orthogonalise(gram[:-1, :-1], matrix.combinations[:-1, :-2])
+        self.kept = kept  # (column,): positions among the formula's columns
+        self.size = len(kept)
         if not self.size:
             raise FormulaError("The formula has no usable column; start from 'y ~ factor(period) + trt'.")
+        # The length of each column of the basis, which makes its mean square 1.
         self.unit = float(np.sqrt(self.people.sum()))
-        transform = np.vstack([transform, np.zeros(self.size)]) * self.unit
-        self.root /= self.unit
-        self.offset = matrix.combinations[:, -2]
-        response = matrix.combinations[:, -1] - self.offset
-        self.least_squares = transform.T @ (gram @ response) / self.unit**2
-        self.transform = np.column_stack([transform, response - transform @ self.least_squares])
-        self.arm_means = self.monomial_means @ self.transform
-        self.means = self.observed_monomials @ self.transform
+        self.root = root / self.unit  # (column, column): R, where the formula's kept columns are the basis times R
+        self.offset = matrix.combinations[:, -2]  # (monomial,)
 
-    def observed(self, by_arm: Array) -> Array:
-        return np.where(self.treated[:, None], by_arm[1], by_arm[0])
+        transform = np.vstack([transform, np.zeros(self.size)]) * self.unit
+        response = matrix.combinations[:, -1] - self.offset
+        self.least_squares = transform.T @ (gram @ response) / self.unit**2  # (column,)
+        residual = response - transform @ self.least_squares
+        self.transform = np.column_stack([transform, residual])  # (monomial, column + 1): T
+        self.state_means = self.monomial_means @ self.transform  # (state, cell, column + 1)
+        self.means = self.observed_monomials @ self.transform  # (cell, column + 1)
 
     def by_cluster(self, by_cell: Array) -> Array:
         """Split the second-last axis, of cells, into clusters and periods."""
@@ -94,7 +106,7 @@ class Basis:
 
     @cached_property
     def kept_without(self) -> dict[int, Array]:
-        """For each cluster whose absence aliases columns, the positions of those that remain."""
+        """For each cluster whose absence aliases columns, the positions (remaining column,) of the others."""
         leverage = np.trace(self.grams[:, :-1, :-1], axis1=1, axis2=2) / self.unit**2
         found = {}
         for cluster in np.flatnonzero(leverage > 0.999):
@@ -105,7 +117,7 @@ class Basis:
 
     @cached_property
     def pins(self) -> dict[int, Array]:
-        """For the same clusters, rows N such that the replicate's coefficients have N b = 0."""
+        """For the same clusters, P (lost column, column) such that the replicate's coefficients have P beta = 0."""
         return {
             cluster: np.linalg.qr(np.delete(np.linalg.inv(self.root), kept, axis=0).T)[0].T * self.unit
             for cluster, kept in self.kept_without.items()
@@ -116,7 +128,7 @@ class Basis:
 
         `shifted` adds the residual's column, for coefficients measured from least squares.
         """
-        size = self.size + shifted
+        size = self.size + 1 if shifted else self.size
         result = np.zeros((len(left_out), size, size))
         for cluster, rows in self.pins.items():
             rows = np.column_stack([rows, -rows @ self.least_squares]) if shifted else rows
@@ -127,8 +139,8 @@ class Basis:
         return np.linalg.solve(self.root, coefficients.T).T
 
     def linear_predictions(self, coefficients: Array) -> tuple[Array, Array]:
-        """Cell means (weighting, arm, cell) of the linear predictor, and their gradient."""
-        gradient, offset = [self.arm_means[..., :-1]], [self.monomial_means @ self.offset]
+        """Cell means (weighting, state, cell) of the linear predictor, and their gradient."""
+        gradient, offset = [self.state_means[..., :-1]], [self.monomial_means @ self.offset]
         if (weighted := self.matrix.weighted_means) is not None:
             monomials = (
                 self.matrix.multiplier * weighted[:, self.matrix.feature] if len(self.within) else self.monomial_means
@@ -140,7 +152,7 @@ class Basis:
 
     @cached_property
     def covariates(self) -> Array:
-        """Which within-cell monomials belong to the model's columns: all but the outcome's."""
+        """(covariate,): which within-cell monomials make up the model's columns, namely all but the outcome's."""
         return np.flatnonzero(self.feature < self.matrix.means.shape[1] - 1)
 
     @property
@@ -150,48 +162,50 @@ class Basis:
 
     @cached_property
     def feature_spread(self) -> Array:
-        """Each feature's standard deviation within cells, or 1 if it has none."""
+        """(feature,): each one's standard deviation within cells, or 1 if it has none."""
         squares = np.einsum("cff->f", self.matrix.scatter)[: self.features - 1]
         return np.append(1, np.where(squares > 0, np.sqrt(np.abs(squares)) / self.unit, 1))
 
-    def predictor(self, coefficients: Array, arm: int | None = None) -> Array:
+    def predictor(self, coefficients: Array, state: int | None = None) -> Array:
         """(fit, cell, feature): the linear predictor's coefficients on the features centred in the cell."""
-        if arm is None:
+        if state is None:
             return self.monomial_predictor(self.to_monomials(coefficients), self.observed_monomials, self.multiplier)
         return self.monomial_predictor(
-            self.to_monomials(coefficients), self.monomial_means[arm], self.arm_multiplier[arm]
+            self.to_monomials(coefficients), self.monomial_means[state], self.state_multiplier[state]
         )
 
     def to_monomials(self, coefficients: Array) -> Array:
+        """(fit, monomial): the coefficient of each monomial in the linear predictor, offset included."""
         return coefficients @ self.transform[:, :-1].T + self.offset
 
-    def monomial_predictor(self, monomials: Array, means: Array, multiplier: Array) -> Array:
-        """From the monomials' coefficients, their `means` (cell, monomial), and the `multiplier` of some."""
-        gamma = np.zeros((len(monomials), len(self.people), self.features))
-        gamma[:, :, 0] = monomials @ means.T
+    def monomial_predictor(self, coefficients: Array, means: Array, multiplier: Array) -> Array:
+        """`predictor`, from the monomials' coefficients, `means` (cell, monomial) and `multiplier` (cell, within)."""
+        gamma = np.zeros((len(coefficients), len(self.people), self.features))
+        gamma[:, :, 0] = coefficients @ means.T
         for feature in range(1, self.features):
-            mine = self.feature == feature
-            gamma[:, :, feature] = monomials[:, self.within[mine]] @ multiplier[:, mine].T
+            of_feature = self.feature == feature
+            gamma[:, :, feature] = coefficients[:, self.within[of_feature]] @ multiplier[:, of_feature].T
         return gamma
 
-    def _within_part(self, sums: Array, arm: int | None = None) -> Array:
-        multiplier = self.multiplier if arm is None else self.arm_multiplier[arm]
+    def _within_part(self, sums: Array, state: int | None = None) -> Array:
+        multiplier = self.multiplier if state is None else self.state_multiplier[state]
         return sums[:, :, self.feature[self.covariates]] * multiplier[:, self.covariates]
 
     @cached_property
-    def _inner(self) -> Array:
+    def _covariate_transform(self) -> Array:
+        """(covariate, column)"""
         return self.transform[self.within[self.covariates], :-1]
 
-    def cell_columns(self, sums: Array, arm: int | None = None) -> Array:
+    def cell_columns(self, sums: Array, state: int | None = None) -> Array:
         """Sums of features (fit, cell, feature) as sums of columns (fit, cell, column)."""
-        means = self.means if arm is None else self.arm_means[arm]
-        return sums[:, :, :1] * means[:, :-1] + self._within_part(sums, arm) @ self._inner
+        means = self.means if state is None else self.state_means[state]
+        return sums[:, :, :1] * means[:, :-1] + self._within_part(sums, state) @ self._covariate_transform
 
     def cluster_columns(self, sums: Array) -> Array:
         """The same, added up within clusters: (fit, cluster, column)."""
         constant = sums[:, :, 0].reshape(-1, self.clusters, self.periods).transpose(1, 0, 2)
         between = (constant @ self.by_cluster(self.means[:, :-1])).transpose(1, 0, 2)
-        return between + self.by_cluster(self._within_part(sums)).sum(axis=2) @ self._inner
+        return between + self.by_cluster(self._within_part(sums)).sum(axis=2) @ self._covariate_transform
 
     def cluster_products(self, sums: Array) -> Array:
         """Sums of products of features as (fit, cluster, column, column)."""
@@ -200,16 +214,16 @@ class Basis:
         halved[:, :, 0] /= 2
         half = means.mT @ self.by_cluster(self.cell_columns(halved))
         inner = self.within_products(sums[:, :, 1:, 1:], self.covariates)
-        return half + half.mT + self._inner.T @ inner @ self._inner
+        return half + half.mT + self._covariate_transform.T @ inner @ self._covariate_transform
 
     def total_products(self, sums: Array) -> Array:
         """`cluster_products` added up, without the array of all the clusters': (fit, column, column)."""
-        active = self.by_period[0]
+        monomials = self.by_period[0]
         by_period = sums[:, :, 0, 0].reshape(-1, self.clusters, self.periods).mT
-        between = self.spread_out(active.mT @ (active * by_period[..., None]))[:, :-1, :-1]
-        cross = self.means[:, :-1].T @ self._within_part(sums[:, :, 0]) @ self._inner
+        between = self.total_of_periods(monomials.mT @ (monomials * by_period[..., None]))[:, :-1, :-1]
+        cross = self.means[:, :-1].T @ self._within_part(sums[:, :, 0]) @ self._covariate_transform
         inner = self.within_products(sums[:, :, 1:, 1:], self.covariates).sum(axis=1)
-        return between + cross + cross.mT + self._inner.T @ inner @ self._inner
+        return between + cross + cross.mT + self._covariate_transform.T @ inner @ self._covariate_transform
 
     @cached_property
     def by_period(self) -> tuple[Array, Array]:
@@ -222,7 +236,7 @@ class Basis:
         chosen = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
         return np.take_along_axis(monomials.swapaxes(0, 1), chosen[:, None], axis=2), self.transform[chosen]
 
-    def spread_out(self, products: Array) -> Array:
+    def total_of_periods(self, products: Array) -> Array:
         """Products of `by_period`'s first factor (fit, period, k, k), as the total in the columns."""
         to_columns = self.by_period[1]
         width = to_columns.shape[2]
@@ -232,6 +246,22 @@ class Basis:
         """Columns and residual for rows of centred `features`, the outcome last."""
         inner = (features[..., self.feature] * self.multiplier[cell]) @ self.transform[self.within]
         return features[..., :1] * self.means[cell] + inner
+
+
+def _require_room(clusters: int, columns: int) -> None:
+    if clusters * columns**2 > limits.ARRAY_ENTRIES:
+        raise LimitError(
+            f"{clusters:,} clusters with {columns:,} model columns is over the limit (clusters times "
+            f"columns squared at most {limits.ARRAY_ENTRIES:,}). Use fewer columns."
+        )
+
+
+def _monomial_means(matrix: ModelMatrix) -> Array:
+    """(state, cell, monomial): each monomial's multiplier times the cell's mean of its feature."""
+    means = matrix.multiplier.copy(order="K")
+    for monomial, feature in enumerate(matrix.feature):
+        means[:, :, monomial] *= np.ascontiguousarray(matrix.means[:, feature])
+    return means
 
 
 def _orthogonalise(gram: Array, combinations: Array) -> tuple[Array, Array, Array]:
@@ -260,6 +290,7 @@ def _orthogonalise(gram: Array, combinations: Array) -> tuple[Array, Array, Arra
 
 
 def _ordered_cholesky(gram: Array) -> tuple[list[int], Array]:
+    """The monomials that earlier ones do not determine, and their rows of the Cholesky factor."""
     root = np.zeros_like(gram)
     kept: list[int] = []
     for index in range(len(gram)):

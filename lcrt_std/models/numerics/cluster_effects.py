@@ -9,14 +9,14 @@ import numpy as np
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import ClusterEffects
 from lcrt_std.families import GAUSSIAN, Family
-from lcrt_std.models.base import included
-from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.basis import Basis, observed
+from lcrt_std.models.numerics.fits import included
 
 BISECTIONS = 60
 
 
 def averaged_monomials(effects: ClusterEffects, clusters: int, left_out: Array) -> Array:
-    """(fit, monomial): 1 for an ordinary monomial, and for a cluster's own monomial that cluster's share of the fit."""
+    """(fit, monomial): a cluster's share of the fit if the monomial has its indicator, and otherwise 1."""
     shares = included(left_out, clusters)
     shares /= shares.sum(axis=1, keepdims=True)
     return np.where(effects.owner < 0, 1.0, shares[:, effects.owner])
@@ -25,30 +25,30 @@ def averaged_monomials(effects: ClusterEffects, clusters: int, left_out: Array) 
 def averaged_predictors(
     basis: Basis, effects: ClusterEffects, family: Family, coefficients: Array, left_out: Array
 ) -> list[Array]:
-    """For each arm, the linear predictor (fit, cell, feature) with every cluster given the same effects."""
+    """For each state, the linear predictor (fit, cell, feature) with every cluster given the same effects."""
     matrix = basis.matrix
     monomials = basis.to_monomials(coefficients) * averaged_monomials(effects, basis.clusters, left_out)
-    arms = [
+    by_state = [
         basis.monomial_predictor(monomials, multiplier * matrix.means[:, matrix.feature], multiplier[:, basis.within])
         for multiplier in effects.multiplier
     ]
     if not family.is_linear:
         people = np.repeat(included(left_out, basis.clusters), basis.periods, axis=1) * basis.people
-        averaged = np.where(basis.treated, arms[1][..., 0], arms[0][..., 0])
+        averaged = observed(np.stack([gamma[..., 0].T for gamma in by_state]), basis.state).T
         shift = _matching_shift(family, averaged, basis.predictor(coefficients)[..., 0], people)
-        for arm in arms:
-            arm[..., 0] += shift
-    return arms
+        for gamma in by_state:
+            gamma[..., 0] += shift
+    return by_state
 
 
 def averaged_linear_predictions(basis: Basis, effects: ClusterEffects, parameters: Array, left_out: Array) -> Array:
-    """(fit, weighting, arm, cell)"""
+    """(fit, weighting, state, cell)"""
     matrix = basis.matrix
-    arms = np.stack(averaged_predictors(basis, effects, GAUSSIAN, parameters[:, : basis.size], left_out), axis=1)
-    predictions = [arms[..., 0]]
+    by_state = np.stack(averaged_predictors(basis, effects, GAUSSIAN, parameters[:, : basis.size], left_out), axis=1)
+    predictions = [by_state[..., 0]]
     if matrix.weighted_means is not None:
         moved = (matrix.weighted_means - matrix.means)[:, 1 : basis.features]
-        predictions.append(arms[..., 0] + (arms[..., 1:] * moved).sum(axis=3))
+        predictions.append(by_state[..., 0] + (by_state[..., 1:] * moved).sum(axis=3))
     return np.stack(predictions, axis=1)
 
 

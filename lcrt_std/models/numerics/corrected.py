@@ -1,7 +1,9 @@
-"""Sums over rows that stay in the engine: by a scan, or by a stand-in that a scan has corrected."""
+"""Sums over rows that stay in the engine: by a scan, or by a stand-in that a scan has corrected.
+
+See "The expansion" in docs/mathematics.md.
+"""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.engine.row_source import RowSource
 from lcrt_std.families import ETA_LIMIT, Family
 from lcrt_std.models.numerics.patterns import RowSums
+
+Errors = dict[tuple[str, int], dict[int, Array]]
 
 
 class ScannedRows:
@@ -30,65 +34,80 @@ class Corrected:
     def __init__(
         self, base: RowSums, family: Family, centres: dict[str, Array], errors: dict[tuple[str, KernelSum], Array]
     ) -> None:
-        self.base, self.family, self.centres, self.size = base, family, centres, base.size
-        # By view, kernel and number of non-constant features: {order: array}.
-        self.moments: dict[tuple[str, str, int], dict[int, Array]] = {}
+        self.base, self.family, self.size = base, family, base.size
+        self.centres = centres  # (cell, feature) for each view
+        # By view; kernel and degree; and order: (cell,) plus an axis of the features but the constant for each degree.
+        self.errors: dict[str, Errors] = {view: {} for view in centres}
         for (view, term), error in errors.items():
             for degree in range(term.degree + 1):
                 index: Any = (slice(None), *[0] * (term.degree - degree), *[slice(1, None)] * degree)
-                self.moments.setdefault((view, term.kernel, degree), {})[term.order] = error[index]
+                self.errors[view].setdefault((term.kernel, degree), {})[term.order] = error[index]
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:
         results = self.base.sums(view, gamma, terms)
         if view not in self.centres:
             return results
-        change = gamma - self.centres[view]
-        shift, slope = change[:, :, 0], change[:, :, 1:]
-
-        @cache
-        def moment(kernel: str, degree: int, order: int) -> Array | None:
-            """The error in a derivative, carried along the shift of the constant; None if it was not measured."""
-            known = self.moments.get((view, kernel, degree), {})
-            lifted = shift.reshape(*shift.shape, *[1] * degree)
-            if known and self.family.is_count and "mean" in kernel:
-                # Every derivative of the exponential is itself, so here the series can be summed.
-                return known[max(known)] * np.exp(lifted.clip(max=ETA_LIMIT))
-            if order > max(known, default=-2):
-                return None
-            result = 0.0 * known[max(known)]
-            for power in range(max(known) - order, -1, -1):
-                result = result * (lifted / (power + 1)) + known.get(order + power, 0.0)
-            return result
-
-        def series(kernel: str, degree: int, order: int) -> Array | float:
-            """The error in the sums with `degree` features, carried along the slopes too."""
-            result: Array | float = 0.0
-            for extra in range(3 - degree):
-                if (value := moment(kernel, degree + extra, order + extra)) is not None:
-                    for step in range(1, extra + 1):
-                        value = np.einsum("rc...a,rca->rc...", value, slope) / step
-                    result = result + value
-            return result
-
+        series = _Series(self.family, self.errors[view], gamma - self.centres[view])
         for (kernel, order, degree), result in zip(terms, results):
             if degree == 0:
-                result += series(kernel, 0, order)
+                result += series.error(kernel, 0, order)
                 continue
             row = result if degree == 1 else result[:, :, 0]
-            row[:, :, 0] += series(kernel, 0, order)
-            row[:, :, 1:] += series(kernel, 1, order)
+            row[:, :, 0] += series.error(kernel, 0, order)
+            row[:, :, 1:] += series.error(kernel, 1, order)
             if degree == 2:
                 result[:, :, 1:, 0] = row[:, :, 1:]
-                result[:, :, 1:, 1:] += series(kernel, 2, order)
+                result[:, :, 1:, 1:] += series.error(kernel, 2, order)
         return results
 
 
-class Listener:
+class _Series:
+    """The Taylor series of one view's `errors`, at a `change` (fit, cell, feature) from its centre."""
+
+    def __init__(self, family: Family, errors: Errors, change: Array) -> None:
+        self.family, self.errors = family, errors
+        self.shift = change[:, :, 0]  # (fit, cell)
+        self.slopes = change[:, :, 1:]  # (fit, cell, feature - 1)
+        # What `_along_shift` gave, by its arguments: (fit, cell) plus an axis of features for each degree.
+        self.shifted: dict[tuple[str, int, int], Array | None] = {}
+
+    def error(self, kernel: str, degree: int, order: int) -> Array | float:
+        """The error in the sums with `degree` features, carried along the shift and the slopes."""
+        result: Array | float = 0.0
+        for extra in range(3 - degree):
+            key = kernel, degree + extra, order + extra
+            if key not in self.shifted:
+                self.shifted[key] = self._along_shift(*key)
+            if (value := self.shifted[key]) is not None:
+                for step in range(1, extra + 1):
+                    value = np.einsum("rc...a,rca->rc...", value, self.slopes) / step
+                result = result + value
+        return result
+
+    def _along_shift(self, kernel: str, degree: int, order: int) -> Array | None:
+        """The error in a derivative, carried along the shift of the constant; None if it was not measured."""
+        known = self.errors.get((kernel, degree))
+        if not known:
+            return None
+        highest = max(known)
+        shift = np.expand_dims(self.shift, tuple(range(2, 2 + degree)))
+        if self.family.is_count and "mean" in kernel:
+            # Every derivative of the exponential is itself, so here the series can be summed.
+            return known[highest] * np.exp(shift.clip(max=ETA_LIMIT))
+        if order > highest:
+            return None
+        result = np.zeros_like(known[highest])
+        for power in range(highest - order, -1, -1):
+            result = result * (shift / (power + 1)) + known.get(order + power, 0.0)
+        return result
+
+
+class Recorder:
     """Passes calls through, and keeps the last predictor and all the terms asked of each view."""
 
     def __init__(self, base: RowSums) -> None:
         self.base, self.size = base, base.size
-        self.centres: dict[str, Array] = {}
+        self.centres: dict[str, Array] = {}  # (cell, feature) for each view
         self.terms: dict[str, set[KernelSum]] = {}
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:

@@ -1,7 +1,7 @@
 """A GEE's working correlation, estimated by least squares on products of Pearson residuals.
 
 Every structure is `person` (between a person's visits, or a multiple of the identity) plus `between`
-(periods by periods, shared by all the people of a cluster).
+(periods by periods, shared by all the people of a cluster). See "Estimating equations" in docs/mathematics.md.
 """
 
 import numpy as np
@@ -36,7 +36,7 @@ def lagged_products(values: Array) -> Array:
     """`by_lag` of each vector's outer product."""
     periods = values.shape[-1]
     sums = [np.einsum("...j,...j->...", values[..., lag:], values[..., : periods - lag]) for lag in range(periods)]
-    return np.stack(sums, axis=-1) * np.where(np.arange(periods), 2, 1)
+    return np.stack(sums, axis=-1) * np.where(np.arange(periods) > 0, 2, 1)
 
 
 def dispersion(moments: Array) -> Array:
@@ -46,9 +46,10 @@ def dispersion(moments: Array) -> Array:
 class Correlation:
     def __init__(self, name: str, people: Array) -> None:
         self.name, self.size = name, len(PARAMETERS[name])
-        self.lags = lag_matrix(people.shape[1])
-        self.largest = np.argsort(-people.sum(axis=1), kind="stable")[:CLUSTERS_CHECKED]
-        self.roots = np.sqrt(people[self.largest])
+        self.decays = "decay" in PARAMETERS[name]
+        self.lags = lag_matrix(people.shape[1])  # (period, period)
+        self.largest = np.argsort(-people.sum(axis=1), kind="stable")[:CLUSTERS_CHECKED]  # (checked cluster,)
+        self.roots = np.sqrt(people[self.largest])  # (checked cluster, period): square roots of the cells' sizes
 
     def estimate(self, moments: Array) -> Array:
         """(fit, moment, lag) to (fit, parameter)."""
@@ -58,7 +59,7 @@ class Correlation:
         if self.name == "exchangeable":
             return ratio(other.sum(axis=1), count.sum(axis=1))[:, None]
         if self.name == "decay":
-            return _decay(other, count, 0 * same, 0 * same_count, 1.0)
+            return _decay(other, count, np.zeros_like(same), np.zeros_like(same_count), 1.0)
         if self.name == "proportional_decay":
             return _decay(other, count, same, same_count, LARGEST_CORRELATION)
         between = ratio(other[:, 1:].sum(axis=1), count[:, 1:].sum(axis=1))
@@ -69,7 +70,7 @@ class Correlation:
         """`person` and `between`, each (fit, period, period)."""
         within, second, last = (alpha[:, k, None, None] for k in (0, min(1, self.size - 1), -1))
         identity = self.lags == 0
-        if "decay" in self.name:
+        if self.decays:
             between = within * second**self.lags
             return (1 - within) * (identity if self.name == "decay" else second**self.lags), between
         return np.where(identity, 1 - within, last - second), np.where(identity, within, second)
@@ -101,15 +102,13 @@ def _decay(other: Array, count: Array, same: Array, same_count: Array, highest: 
     def profile(decay: Array) -> tuple[Array, Array, Array]:
         """At (fit, candidate): the best within-period correlation, the gain in fit, and the gain's slope."""
         power = decay[..., None] ** lags
-        rise = lags * decay[..., None] ** np.maximum(lags - 1, 0)
+        derivative = lags * decay[..., None] ** np.maximum(lags - 1, 0)
         within = ratio((other[:, None] * power).sum(axis=2), (count[:, None] * power**2).sum(axis=2))[..., None]
-        fitted, own = count[:, None] * within * power, same_count[:, None] * power[..., 1:]
-        gain = (within * power * (2 * other[:, None] - fitted)).sum(axis=2) + (
-            power[..., 1:] * (2 * same[:, None] - own)
-        ).sum(axis=2)
-        slope = (within * rise * (other[:, None] - fitted)).sum(axis=2) + (rise[..., 1:] * (same[:, None] - own)).sum(
-            axis=2
-        )
+        fitted_other, fitted_same = count[:, None] * within * power, same_count[:, None] * power[..., 1:]
+        gain = (within * power * (2 * other[:, None] - fitted_other)).sum(axis=2)
+        gain += (power[..., 1:] * (2 * same[:, None] - fitted_same)).sum(axis=2)
+        slope = (within * derivative * (other[:, None] - fitted_other)).sum(axis=2)
+        slope += (derivative[..., 1:] * (same[:, None] - fitted_same)).sum(axis=2)
         return within[..., 0], gain, slope
 
     grid = np.linspace(0, highest, 41)

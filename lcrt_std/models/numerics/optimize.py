@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.models.base import Solution
+from lcrt_std.models.numerics.fits import Solution
 
 # Given points and the problems they belong to: values, gradients, and Hessians or None for BFGS updates.
 Objective = Callable[[Array, Array], tuple[Array, Array, Array | None]]
@@ -73,14 +73,14 @@ def minimize(
 def _bfgs(hessians: Array, steps: Array, changes: Array) -> Array:
     """With Powell's damping, which keeps each matrix positive definite."""
     expected = (hessians @ steps[..., None])[..., 0]
-    bend = (steps * expected).sum(axis=1, keepdims=True) + 1e-300
-    seen = (steps * changes).sum(axis=1, keepdims=True)
-    share = 0.8 * bend / np.maximum(bend - seen, 0.8 * bend)
+    expected_curvature = (steps * expected).sum(axis=1, keepdims=True) + 1e-300
+    seen_curvature = (steps * changes).sum(axis=1, keepdims=True)
+    share = 0.8 * expected_curvature / np.maximum(expected_curvature - seen_curvature, 0.8 * expected_curvature)
     changes = share * changes + (1 - share) * expected
-    seen = np.maximum((steps * changes).sum(axis=1, keepdims=True), 1e-300)
-    return (
-        hessians + changes[:, :, None] * (changes / seen)[:, None] - expected[:, :, None] * (expected / bend)[:, None]
-    )
+    seen_curvature = np.maximum((steps * changes).sum(axis=1, keepdims=True), 1e-300)
+    added = changes[:, :, None] * (changes / seen_curvature)[:, None]
+    removed = expected[:, :, None] * (expected / expected_curvature)[:, None]
+    return hessians + added - removed
 
 
 class Stencil:
@@ -88,8 +88,9 @@ class Stencil:
 
     def __init__(self, size: int, step: float = 2e-3) -> None:
         self.size, self.step = size, step
-        self.pairs = np.triu_indices(size, 1)
+        self.pairs = np.triu_indices(size, 1)  # (pair,) twice: the two axes of each
         axes = np.eye(size)
+        # (point, parameter)
         self.offsets = step * np.vstack([np.zeros(size), axes, -axes, axes[self.pairs[0]] + axes[self.pairs[1]]])
 
     def derivatives(self, values: Array) -> tuple[Array, Array]:
@@ -108,11 +109,11 @@ class Anderson:
     MEMORY = 4
 
     def __init__(self, fits: int, size: int) -> None:
-        self.targets, self.moves = np.zeros((2, fits, self.MEMORY, size))
+        self.targets, self.moves = np.zeros((2, fits, self.MEMORY, size))  # (fit, memory, parameter) each
         self.count = 0
 
     def extrapolate(self, fits: Array, targets: Array, moves: Array, units: Array) -> Array:
-        """The mix of recent `targets` whose `moves`, in `units`, would most nearly cancel."""
+        """The combination of recent `targets` whose `moves`, in `units`, would most nearly cancel."""
         known = min(self.count, self.MEMORY)
         changes = (moves[:, None] - self.moves[fits, :known]) / units[:, None]
         result = targets

@@ -1,6 +1,6 @@
-"""Kernel sums over covariate patterns held in memory."""
+"""Kernel sums over covariate patterns held in memory. See "Nonlinear links" in docs/mathematics.md."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Protocol
 
@@ -12,6 +12,8 @@ from lcrt_std.engine.kernels import KernelSum, Totals, kernel, needs_half
 from lcrt_std.engine.nonlinear import PatternTable
 from lcrt_std.families import ETA_LIMIT, Family
 
+# The sums that give a log-likelihood, its gradient and its Hessian.
+CUMULANT, MEAN, VARIANCE = KernelSum("mean", -1, 0), KernelSum("mean", 0, 1), KernelSum("mean", 1, 2)
 # Work on this many numbers at a time stays in the processor's cache.
 CACHE_ENTRIES = 32_768
 
@@ -37,8 +39,8 @@ class Patterns:
         # Each block costs about as much as 12 patterns, on top of its padding.
         width = min(sorted(widths), key=lambda w: np.ceil(counts / w).sum() * (w + 12))
         blocks = np.maximum(-(-counts // width), 1)
-        self.block_cell = np.repeat(np.arange(cells), blocks)
-        self.first_block = np.cumsum(blocks) - blocks
+        self.block_cell = np.repeat(np.arange(cells), blocks)  # (block,)
+        self.first_block = np.cumsum(blocks) - blocks  # (cell,)
         within = np.arange(len(table.cell)) - (np.cumsum(counts) - counts)[table.cell]
         place = self.first_block[table.cell] * width + within
         self.size = len(self.block_cell) * width
@@ -48,9 +50,9 @@ class Patterns:
             result[place] = values
             return result.reshape(-1, width, *values.shape[1:])
 
-        self.features = padded(table.features)
-        self.transposed = np.ascontiguousarray(self.features.mT)
-        self.totals = Totals(*(padded(values)[:, None, :] for values in table.totals))
+        self.features = padded(table.features)  # (block, pattern, feature)
+        self.transposed = np.ascontiguousarray(self.features.mT)  # (block, feature, pattern)
+        self.totals = Totals(*(padded(values)[:, None, :] for values in table.totals))  # (block, 1, pattern) each
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:
         fits, count = len(gamma), gamma.shape[2]
@@ -60,16 +62,7 @@ class Patterns:
         for start in range(0, len(by_block), stride):
             part = slice(start, start + stride)
             features = self.features[part]
-            eta = (by_block[part] @ self.transposed[part]).clip(-ETA_LIMIT, ETA_LIMIT)
-            growth = np.exp(eta)
-            mean = growth / (1 + growth) if self.family.is_binary else growth
-            half = np.sqrt(growth) if any(map(needs_half, terms)) else None
-            totals = Totals(*(values[part] for values in self.totals))
-            for term, result in zip(terms, results):
-                if term.order < 0:
-                    values = totals.people * (np.log1p(growth) if self.family.is_binary else growth)
-                else:
-                    values = kernel(self.family, term, mean, half, totals)
+            for term, values, result in zip(terms, self._kernels(part, by_block[part], terms), results):
                 if term.degree < 2:
                     result[part] = values @ features[:, :, : result.shape[2]]
                     continue
@@ -81,6 +74,19 @@ class Patterns:
             result.transpose(1, 0, 2).reshape(fits, self.cells, *[count] * term.degree)
             for term, result in zip(terms, results)
         ]
+
+    def _kernels(self, blocks: slice, gamma: Array, terms: Sequence[KernelSum]) -> Iterator[Array]:
+        """Each term's kernel (block, fit, pattern), given `gamma` (block, fit, feature)."""
+        # One exponential serves every kernel, where the family's own methods would each take another.
+        exp_eta = np.exp((gamma @ self.transposed[blocks]).clip(-ETA_LIMIT, ETA_LIMIT))
+        mean = exp_eta / (1 + exp_eta) if self.family.is_binary else exp_eta
+        half = np.sqrt(exp_eta) if any(map(needs_half, terms)) else None
+        totals = Totals(*(values[blocks] for values in self.totals))
+        for term in terms:
+            if term.order < 0:
+                yield totals.people * (np.log1p(exp_eta) if self.family.is_binary else exp_eta)
+            else:
+                yield kernel(self.family, term, mean, half, totals)
 
 
 def cell_patterns(matrix: ModelMatrix, people: Array, weighted: bool) -> PatternTable:
@@ -94,7 +100,9 @@ def cell_patterns(matrix: ModelMatrix, people: Array, weighted: bool) -> Pattern
 def mean_patterns(matrix: ModelMatrix) -> PatternTable:
     """The same, for a model with features that vary within cells."""
     table = cell_patterns(matrix, matrix.cells.people.ravel(), weighted=True)
-    return replace(table, features=table.features * np.eye(matrix.means.shape[1] - 1)[0])
+    features = np.zeros((len(table.cell), matrix.means.shape[1] - 1))
+    features[:, 0] = 1
+    return replace(table, features=features)
 
 
 def sigma_patterns(matrix: ModelMatrix) -> PatternTable:

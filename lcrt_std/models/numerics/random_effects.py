@@ -2,6 +2,7 @@
 
 A standard deviation is `unit * sinh(t)` and a decay `sin(t)`. Both are unconstrained, on a scale near 1
 whatever the cell sizes, and make a boundary (zero variance, no decay) an ordinary stationary point.
+See "Random effects" in docs/mathematics.md.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import ModelMatrix
 from lcrt_std.errors import ModelError
 from lcrt_std.formula.terms import RandomTerm
-from lcrt_std.models.base import Components
+from lcrt_std.models.numerics.basis import observed
+from lcrt_std.models.numerics.fits import Components
 from lcrt_std.spec import Spec
 
 # Replicates start at least this far from a boundary, where the gradient would be zero.
@@ -23,14 +25,14 @@ WIDEST = 16.0
 
 @dataclass(frozen=True)
 class Effect:
-    """`kind` is intercept, cell, arm, ar1 or slopes; `columns` (arm, cluster, period, k) are the slopes'."""
+    """`kind` is intercept, cell, arm, ar1 or slopes. Its parameters start at `first` among all the effects'."""
 
     kind: str
     of_person: bool
     names: list[str]
     first: int
     unit: float
-    columns: Array | None = None
+    columns: Array | None = None  # (state, cluster, period, k): what the slopes multiply
 
     @property
     def size(self) -> int:
@@ -47,23 +49,30 @@ class Effect:
 
     @property
     def spread(self) -> Array:
+        """(k,): each column's root mean square."""
         return np.ones(1) if self.columns is None else np.sqrt((self.columns**2).mean(axis=(0, 1, 2))) + 1e-300
 
     def variance(self, t: Array) -> Array:
         return (self.unit * np.sinh(t[:, self.first].clip(-WIDEST, WIDEST))) ** 2
 
-    def covariance(self, t: Array, treated: Array) -> Array:
-        """(fit, cluster or 1, period, period)"""
+    def variance_derivative(self, t: Array) -> Array:
+        return self.unit**2 * np.sinh(2 * t[:, self.first])
+
+    def covariance(self, t: Array, state: Array) -> Array:
+        """(fit, cluster or 1, period, period), with the cells in `state` (cluster, period)."""
         if self.columns is not None:
-            loaded = np.where(treated[..., None], self.columns[1], self.columns[0]) @ self.root(t)[:, None]
-            return loaded @ loaded.mT
-        lags = lag_matrix(treated.shape[1])
+            factor = observed(self.columns, state) @ self.root(t)[:, None]
+            return factor @ factor.mT
+        periods = state.shape[1]
         if self.kind == "ar1":
-            shape = np.sin(t[:, self.first + 1])[:, None, None, None] ** lags
+            shape = np.sin(t[:, self.first + 1])[:, None, None, None] ** lag_matrix(periods)
         elif self.kind == "arm":
+            treated = state > 0
             shape = treated[:, :, None] == treated[:, None, :]
+        elif self.kind == "cell":
+            shape = np.eye(periods)
         else:
-            shape = (lags == 0) | (self.kind == "intercept")
+            shape = np.ones((periods, periods))
         return self.variance(t)[:, None, None, None] * shape
 
 
@@ -73,12 +82,12 @@ def lag_matrix(periods: int) -> Array:
 
 def nested_posterior(cluster: Array, cell: Array, information: Array) -> tuple[Array, Array]:
     """`general_posterior` in closed form, for G = cluster + cell * I and a diagonal A (..., period)."""
-    growth = 1 + cell[:, None, None] * information
-    shrink = 1 / growth
-    overall = 1 + cluster[:, None] * (information * shrink).sum(axis=2)
-    posterior = (shrink * (cluster[:, None] / overall)[..., None])[..., None] * shrink[..., None, :]
-    np.einsum("...jj->...j", posterior)[...] += cell[:, None, None] * shrink
-    return posterior, np.log(np.abs(growth)).sum(axis=2) + np.log(np.abs(overall))
+    cell_inflation = 1 + cell[:, None, None] * information
+    shrinkage = 1 / cell_inflation
+    cluster_inflation = 1 + cluster[:, None] * (information * shrinkage).sum(axis=2)
+    posterior = (shrinkage * (cluster[:, None] / cluster_inflation)[..., None])[..., None] * shrinkage[..., None, :]
+    np.einsum("...jj->...j", posterior)[...] += cell[:, None, None] * shrinkage
+    return posterior, np.log(np.abs(cell_inflation)).sum(axis=2) + np.log(np.abs(cluster_inflation))
 
 
 def general_posterior(covariance: Array, information: Array) -> tuple[Array, Array]:
@@ -92,7 +101,7 @@ class RandomEffects:
     """`information` is a typical cell's, in units of the residual variance."""
 
     def __init__(self, terms: tuple[RandomTerm, ...], matrix: ModelMatrix, spec: Spec, information: float) -> None:
-        self.treated = matrix.cells.treated
+        self.state = matrix.cells.state  # (cluster, period)
         self.effects: list[Effect] = []
         self.size = 0
         for term in terms:
@@ -104,6 +113,7 @@ class RandomEffects:
         self.of_cluster = [effect for effect in self.effects if not effect.of_person]
         self.of_person = [effect for effect in self.effects if effect.of_person]
         self.is_nested = all(effect.kind in ("intercept", "cell") for effect in self.of_cluster)
+        # Where in t the decays stand, and the diagonals of the Cholesky factors.
         self.decays = [effect.first + 1 for effect in self.effects if effect.kind == "ar1"]
         self.scales = [effect.first + k * (k + 3) // 2 for effect in self.effects for k in range(len(effect.names))]
 
@@ -115,15 +125,15 @@ class RandomEffects:
         starts[:, self.decays] = np.array(decays)[:, None]
         return starts
 
-    def nudged(self, t: Array) -> Array:
+    def off_boundary(self, t: Array) -> Array:
         t = t.copy()
         t[..., self.scales] = np.copysign(np.maximum(np.abs(t[..., self.scales]), OFF_BOUNDARY), t[..., self.scales])
         t[..., self.decays] = np.arcsin(np.sin(t[..., self.decays]).clip(-0.995, 0.995))
         return t
 
     def covariance(self, t: Array, of_person: bool = False) -> Array:
-        zero = np.zeros((len(t), 1, self.treated.shape[1], self.treated.shape[1]))
-        return sum((e.covariance(t, self.treated) for e in self.effects if e.of_person == of_person), zero)
+        zero = np.zeros((len(t), 1, self.state.shape[1], self.state.shape[1]))
+        return sum((e.covariance(t, self.state) for e in self.effects if e.of_person == of_person), zero)
 
     def posterior(self, t: Array, information: Array) -> tuple[Array, Array]:
         """For the cluster's effects. `information` is (fit or 1, cluster, period), or a full matrix."""
@@ -136,14 +146,14 @@ class RandomEffects:
         variances = {effect.kind: effect.variance(t) for effect in self.of_cluster}
         return variances.get("intercept", np.zeros(len(t))), variances.get("cell", np.zeros(len(t)))
 
-    def row_variance(self, t: Array, arm: int) -> Array:
-        """(fit, cell or 1): the total variance of a row's random effects under an arm."""
+    def row_variance(self, t: Array, state: int) -> Array:
+        """(fit, cell or 1): the total variance of a row's random effects under a state."""
         total = np.zeros((len(t), 1))
         for effect in self.effects:
             if effect.columns is None:
                 total = total + effect.variance(t)[:, None]
             else:
-                total = total + ((effect.columns[arm] @ effect.root(t)[:, None]) ** 2).sum(axis=3).reshape(len(t), -1)
+                total = total + ((effect.columns[state] @ effect.root(t)[:, None]) ** 2).sum(axis=3).reshape(len(t), -1)
         return total
 
     def describe(self) -> str:
@@ -164,16 +174,22 @@ class RandomEffects:
                 if product := covariance[a, a] * covariance[b, b]:
                     correlations[f"{effect.names[a]} with {effect.names[b]}"] = float(covariance[a, b] / product**0.5)
 
+        # State 1 is the first treated one.
+        treated_variance = scale * float(self.row_variance(t, 1).mean())
+        return Components(variances, correlations, self._icc(t, scale, residual), treated_variance)
+
+    def _icc(self, t: Array, scale: float, residual: float) -> dict[str, float]:
         def at_lag(effects: list[Effect], lag: int) -> float:
-            matrices = (effect.covariance(t, np.zeros_like(self.treated)) for effect in effects)
+            matrices = (effect.covariance(t, np.zeros_like(self.state)) for effect in effects)
             return scale * sum(float(matrix.diagonal(lag, 2, 3).mean()) for matrix in matrices)
 
         total = at_lag(self.effects, 0) + residual
         icc = {"within-period": at_lag(self.of_cluster, 0) / total}
-        if self.treated.shape[1] > 1:
+        if self.state.shape[1] > 1:
             icc["between-period"] = at_lag(self.of_cluster, 1) / total
-            icc |= {"within-person": at_lag(self.effects, 1) / total} if self.of_person else {}
-        return Components(variances, correlations, icc, scale * float(self.row_variance(t, 1).mean()))
+            if self.of_person:
+                icc["within-person"] = at_lag(self.effects, 1) / total
+        return icc
 
 
 def _effect(term: RandomTerm, matrix: ModelMatrix, spec: Spec, first: int, information: float) -> Effect:
@@ -197,6 +213,9 @@ def _effect(term: RandomTerm, matrix: ModelMatrix, spec: Spec, first: int, infor
             f"a cell. The nearest is (1 + {spec.treatment}|{spec.cluster}); for a slope on a person's covariate, "
             "pass model=lcrt_std.StatsmodelsModel(statsmodels.api.MixedLM, slopes=[...])."
         )
-    columns = [np.ones_like(columns[0])] * term.intercept + columns
-    names = [str(name)] * term.intercept + [f"{slope}|{name}" for slope in term.slopes]
-    return Effect("slopes", False, names, first, unit, np.stack(columns, axis=2).reshape(2, *matrix.cells.shape, -1))
+    names = [f"{slope}|{name}" for slope in term.slopes]
+    if term.intercept:
+        columns.insert(0, np.ones_like(columns[0]))
+        names.insert(0, str(name))
+    stacked = np.stack(columns, axis=2).reshape(matrix.states, *matrix.cells.shape, -1)
+    return Effect("slopes", False, names, first, unit, stacked)

@@ -1,5 +1,8 @@
 """A GEE's standardized rows, summed by cell: the mean's derivative over the standard deviation, then the
-Pearson residual. One class for each way of holding the data."""
+Pearson residual. One class for each way of holding the data.
+
+See "Estimating equations" in docs/mathematics.md.
+"""
 
 from typing import Protocol
 
@@ -8,10 +11,9 @@ import numpy as np
 from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.families import Family
-from lcrt_std.models.glm import MEAN, VARIANCE
 from lcrt_std.models.numerics import correlation as moment
 from lcrt_std.models.numerics.basis import Basis
-from lcrt_std.models.numerics.patterns import RowSums
+from lcrt_std.models.numerics.patterns import MEAN, VARIANCE, RowSums
 from lcrt_std.models.numerics.persons import PersonHistories, Weighted, independent
 
 
@@ -40,7 +42,7 @@ def _residual_map(basis: Basis, coefficients: Array) -> Array:
 def _standardized(family: Family, eta: Array, y: Array) -> tuple[Array, Array]:
     """The standard deviation and the Pearson residual."""
     mean = family.inverse_link(eta.clip(-30, 30))
-    deviation = np.sqrt(mean * (1 - mean) if family.is_binary else mean)
+    deviation = np.sqrt(family.variance(mean))
     return deviation, (y - mean) / deviation
 
 
@@ -56,7 +58,8 @@ class LinearResiduals:
 
 class PatternResiduals:
     def __init__(self, basis: Basis, rows: RowSums, outcome_sums: Array) -> None:
-        self.basis, self.rows, self.outcome_sums = basis, rows, outcome_sums
+        self.basis, self.rows = basis, rows
+        self.outcome_sums = outcome_sums  # (cell, feature)
         self.base = independent(basis)
 
     def __call__(self, coefficients: Array, person: Array) -> tuple[Weighted, Array]:
@@ -91,26 +94,31 @@ class CellResiduals:
         found = self.base._replace(cross=cross, gram=rows.mT @ cross)
         moments = _moments(people, cross[..., -1], found.gram[..., -1, -1])
         if self.sized:
-            # Least squares on the products of raw residuals, so each pair weighs as its variances do.
-            # A pair of periods counts once, not in both orders.
-            variance, inverse = deviation**2 * present, ratio(np.ones(1), people)
-            weight = (1 - inverse) * variance**2
-            moments[:, :, moment.OTHER] = moment.lagged_products(variance * residual) / 2
-            moments[:, :, moment.OTHER_COUNT] = moment.lagged_products(variance) / 2
-            moments[:, :, moment.OTHER, 0] = (weight * residual**2).sum(axis=2)
-            moments[:, :, moment.OTHER_COUNT, 0] = (weight * (1 - inverse)).sum(axis=2)
-            moments[:, :, moment.OTHER_BIAS, 0] = (weight * inverse).sum(axis=2)
-            if self.family.is_linear:
-                moments[:, :, moment.SAME, 0] += basis.matrix.scatter[:, -1, -1].reshape(people.shape).sum(axis=2)
-            else:
-                moments[:, :, moment.SAME, 0] = people.sum(axis=2)
+            self._allow_for_sizes(moments, deviation, residual)
         return found, moments
+
+    def _allow_for_sizes(self, moments: Array, deviation: Array, residual: Array) -> None:
+        """Sets the `moments` of least squares on the products of raw residuals, so each pair weighs as its variances
+        do. A pair of periods counts once, not in both orders."""
+        people = self.base.periods
+        variance, inverse = np.where(people > 0, deviation**2, 0), ratio(np.ones(1), people)
+        weight = (1 - inverse) * variance**2
+        moments[:, :, moment.OTHER] = moment.lagged_products(variance * residual) / 2
+        moments[:, :, moment.OTHER_COUNT] = moment.lagged_products(variance) / 2
+        moments[:, :, moment.OTHER, 0] = (weight * residual**2).sum(axis=2)
+        moments[:, :, moment.OTHER_COUNT, 0] = (weight * (1 - inverse)).sum(axis=2)
+        moments[:, :, moment.OTHER_BIAS, 0] = (weight * inverse).sum(axis=2)
+        if self.family.is_linear:
+            moments[:, :, moment.SAME, 0] += self.basis.matrix.scatter[:, -1, -1].reshape(people.shape).sum(axis=2)
+        else:
+            moments[:, :, moment.SAME, 0] = people.sum(axis=2)
 
 
 class PersonResiduals:
     def __init__(self, people: PersonHistories, family: Family) -> None:
         self.people, self.family = people, family
         visits = (people.present * people.root[:, None])[None]
+        # (1, cluster, lag) each: the pairs of visits by one person, and by two.
         self.same_count = moment.by_lag(people.products(visits, visits))
         self.other_count = moment.lagged_products(independent(people.basis).periods) - self.same_count
 
