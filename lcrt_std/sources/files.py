@@ -10,7 +10,6 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.errors import DataError, LcrtError, Notes, OptionError
-from lcrt_std.sources.engines.backends import Polars
 from lcrt_std.sources.formats import paths
 from lcrt_std.sources.formats.columnar import combine, open_parquet, read_arrow, read_json
 from lcrt_std.sources.formats.database import hand_over, open_database
@@ -122,7 +121,7 @@ def open_source(source: Source, request: Request, notes: Notes) -> Opened:
                 raise OptionError(f"{option}= (--{option}) does not apply to {kind} files, such as {files[0].name}.")
         opened = _open(files, root, kind, source, in_the_file(inputs, source), notes)
         opened = without_non_answers(lengthened(opened, source, inputs, notes), source, request, notes)
-        if source.engine == "duckdb" and isinstance(opened.backend, Polars):
+        if source.engine == "duckdb" and not opened.backend.evaluates_sql:
             opened = hand_over(_with_declared_numerals(opened, inputs), inputs)
     except (LcrtError, MemoryError):
         raise

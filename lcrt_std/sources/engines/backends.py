@@ -2,7 +2,7 @@
 
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -11,18 +11,16 @@ import polars as pl
 
 from lcrt_std.common.redaction import holds_password, redacted
 from lcrt_std.errors import DataError, LcrtError
+from lcrt_std.sources.engines import unpacking
+from lcrt_std.sources.engines.quoting import quoted as quoted
 
+VisitColumns = Mapping[str, Sequence[str | None]]
 Frame = nw.LazyFrame[Any]
 # In DuckDB, this overrides both a column's collation and the connection's.
 BINARY = ' COLLATE "binary"'
 ZONED = "timestamp with time zone"
 # With arrow_lossless_conversion, DuckDB would send these types as bytes that polars cannot read.
 SENT_AS = {"hugeint": "DECIMAL(38, 0)", "uhugeint": "DECIMAL(38, 0)", "boolean": "TINYINT", "uuid": "VARCHAR"}
-
-
-def quoted(name: str) -> str:
-    """A SQL identifier."""
-    return '"' + name.replace('"', '""') + '"'
 
 
 def neutral_column(name: str, is_text: bool, is_zoned: bool) -> str:
@@ -35,6 +33,8 @@ def neutral_column(name: str, is_text: bool, is_zoned: bool) -> str:
 
 class Backend(ABC):
     name: str
+    # Whether its own tables compute the SQL of derive= and where=, as it is written.
+    evaluates_sql = False
 
     @abstractmethod
     def column_names(self, native: Any) -> list[str]: ...
@@ -57,6 +57,26 @@ class Backend(ABC):
     def neutral(self, frame: Frame) -> Frame:
         """Picked columns that compare and print as in polars, whatever their collation and the session's zone."""
         return frame
+
+    def stripped(self, text: nw.Expr, characters: str) -> nw.Expr:
+        """Without any of `characters` at either end."""
+        return text.str.replace_all(f"^[{characters}]+|[{characters}]+$", "")
+
+    def with_row_labels(self, frame: Frame, name: str) -> Frame:
+        """Adds a column of "row 1", "row 2" and so on, if the engine's rows have an order."""
+        return frame
+
+    def unpack(self, native: Any, plan: unpacking.Stacking, aliases: Mapping[str, str], columns: VisitColumns) -> Any:
+        """A row for each visit of a wide file. Only an engine that reads files needs it."""
+        raise NotImplementedError
+
+    def can_append(self, other: "Backend") -> bool:
+        """Whether a table of `other` is put under one of its own in the engine, and not brought to polars for it."""
+        return False
+
+    def in_polars(self, frame: Frame) -> pl.LazyFrame:
+        """Any engine but polars itself brings the rows into memory."""
+        return self.collect(frame).lazy()
 
     def collect(self, frame: Frame) -> pl.DataFrame:
         with self.reading():
@@ -93,12 +113,26 @@ class Polars(Backend):
         hashes = (pl.col(alias).cast(pl.String).hash(seed) // len(aliases) for seed, alias in enumerate(aliases))
         return nw.from_native(frame.to_native().with_columns(pl.sum_horizontal(hashes).alias(name)))
 
+    def stripped(self, text: nw.Expr, characters: str) -> nw.Expr:
+        return text.str.strip_chars(characters)
+
+    def with_row_labels(self, frame: Frame, name: str) -> Frame:
+        numbered = frame.to_native().with_row_index(name, 1)
+        return nw.from_native(numbered.with_columns(pl.format("row {}", name).alias(name)))
+
+    def unpack(self, native: Any, plan: unpacking.Stacking, aliases: Mapping[str, str], columns: VisitColumns) -> Any:
+        return unpacking.in_polars(native, plan, aliases, columns)
+
+    def in_polars(self, frame: Frame) -> pl.LazyFrame:
+        return frame.to_native()
+
     def _collect(self, native: pl.LazyFrame) -> pl.DataFrame:
         return native.collect(engine="streaming")
 
 
 class DuckDB(Backend):
     name = "duckdb"
+    evaluates_sql = True
 
     def column_names(self, native: Any) -> list[str]:
         return list(native.columns)
@@ -135,6 +169,15 @@ class DuckDB(Backend):
 
     def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
         return nw.from_native(frame.to_native().project(f"*, hash({', '.join(aliases)}) AS {name}"))
+
+    def stripped(self, text: nw.Expr, characters: str) -> nw.Expr:
+        return text.str.strip_chars(characters)
+
+    def with_row_labels(self, frame: Frame, name: str) -> Frame:
+        return nw.from_native(frame.to_native().project(f"*, 'row ' || row_number() OVER () AS {name}"))
+
+    def unpack(self, native: Any, plan: unpacking.Stacking, aliases: Mapping[str, str], columns: VisitColumns) -> Any:
+        return unpacking.in_duckdb(native, plan, aliases, columns)
 
     def _collect(self, native: Any) -> pl.DataFrame:
         from concurrent.futures import ThreadPoolExecutor

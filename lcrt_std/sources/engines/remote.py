@@ -43,6 +43,9 @@ class Spark(Backend):
     def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
         return nw.from_native(frame.to_native().selectExpr("*", f"xxhash64({', '.join(aliases)}) AS {name}"))
 
+    def can_append(self, other: Backend) -> bool:
+        return isinstance(other, Spark)
+
     def _collect(self, native: Any) -> pl.DataFrame:
         return pl.DataFrame(native.toArrow())
 
@@ -87,6 +90,9 @@ class Ibis(Backend):
             # A database without a hash function shows only the changes in a text's length.
             hashed = native.mutate(**{name: text.length()})
         return nw.from_native(hashed)
+
+    def can_append(self, other: Backend) -> bool:
+        return isinstance(other, Ibis)
 
     def _collect(self, native: Any) -> pl.DataFrame:
         return dialect_of(native).fetch(native)

@@ -12,7 +12,7 @@ from lcrt_std.errors import DataError, Notes
 from lcrt_std.sources.engines.backends import DuckDB, Polars, quoted
 from lcrt_std.sources.formats import decoding
 from lcrt_std.sources.formats.database import connect, same_but_for_case, stacked
-from lcrt_std.sources.formats.layout import LINE, Layout, find_layout, parse, too_many_fields
+from lcrt_std.sources.formats.layout import LINE, TextLayout, find_layout, parse, too_many_fields
 from lcrt_std.sources.formats.paths import partitions, shown
 from lcrt_std.sources.opened import ORIGIN, Opened, Request, Source, Style
 from lcrt_std.sources.values.headers import align, needs_by_column
@@ -29,7 +29,7 @@ class _File:
 
     name: str
     decoded: decoding.Decoded
-    layout: Layout
+    layout: TextLayout
     rows: pl.DataFrame
     constants: Mapping[str, str | None]
 
@@ -146,7 +146,7 @@ def _load(paths: Sequence[Path], root: Path | None, source: Source, request: Req
     return files
 
 
-def _whole_rows(top: str, layout: Layout, name: str, size: int) -> str:
+def _whole_rows(top: str, layout: TextLayout, name: str, size: int) -> str:
     """The header of a large file and about `size` characters after it, not ending inside quotes."""
     *above, body = top.split("\n", layout.skip)
     body = body[: body.rfind("\n", 0, max(size, 2**13)) + 1]

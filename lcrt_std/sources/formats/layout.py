@@ -20,7 +20,7 @@ ROW_NAMES = "row.names"
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """`skip` counts the lines up to and including the header."""
 
     separator: str
@@ -29,7 +29,7 @@ class Layout:
     repeated: frozenset[str]
 
 
-def find_layout(text: str, separator: str | None, wanted: Collection[str], file: str, notes: Notes) -> Layout:
+def find_layout(text: str, separator: str | None, wanted: Collection[str], file: str, notes: Notes) -> TextLayout:
     lines = [line + "\n" for line in text[: 2**20].split("\n", 3 * TOP_ROWS)[: 3 * TOP_ROWS]]
     if declared := re.match(r'"?sep=(.)"?[,;\t]*$', lines[0], re.IGNORECASE):
         separator, lines[0] = separator or declared[1], "\n"
@@ -55,7 +55,7 @@ def find_layout(text: str, separator: str | None, wanted: Collection[str], file:
         header = [ROW_NAMES, *header]
         tell = notes.remark if lines[skip].startswith('"') else notes.warn
         tell(f"The header of {file} is one field short, so each row's first field is taken for its name, as in R.")
-    return Layout(found, skip, *unique_names(header))
+    return TextLayout(found, skip, *unique_names(header))
 
 
 def _has_row_names(lines: list[str], separator: str, width: int) -> bool:
@@ -76,14 +76,14 @@ def _with_doubled_quotes(text: str) -> str:
     return text.replace('\\"', '""')
 
 
-def parse(text: str, layout: Layout, file: str, notes: Notes) -> pl.DataFrame:
+def parse(text: str, layout: TextLayout, file: str, notes: Notes) -> pl.DataFrame:
     """Every field as text, and each row's LINE."""
     body = "".join(text.split("\n", layout.skip)[layout.skip :]).rstrip("\n")
     frame = _parse_regular(body, layout)
     return _parse_by_record(body, layout, file, notes) if frame is None else frame
 
 
-def _parse_regular(body: str, layout: Layout) -> pl.DataFrame | None:
+def _parse_regular(body: str, layout: TextLayout) -> pl.DataFrame | None:
     """Quickly, if each line is one row with every field."""
     separator, width = layout.separator, len(layout.names)
     if not body or separator == " " or f'{separator} "' in body:
@@ -101,7 +101,7 @@ def _parse_regular(body: str, layout: Layout) -> pl.DataFrame | None:
     return frame.with_row_index(LINE, layout.skip + 1).select(pl.exclude(LINE), LINE)
 
 
-def _parse_by_record(body: str, layout: Layout, file: str, notes: Notes) -> pl.DataFrame:
+def _parse_by_record(body: str, layout: TextLayout, file: str, notes: Notes) -> pl.DataFrame:
     width = len(layout.names)
     separator = layout.separator
     reader = csv.reader(io.StringIO(body), delimiter=separator, skipinitialspace=separator != "\t", strict=True)
@@ -137,7 +137,7 @@ def _parse_by_record(body: str, layout: Layout, file: str, notes: Notes) -> pl.D
     return pl.DataFrame(rows, schema=schema, orient="row")
 
 
-def too_many_fields(file: str, line: int, layout: Layout) -> DataError:
+def too_many_fields(file: str, line: int, layout: TextLayout) -> DataError:
     return DataError(
         f"Line {line:,} of {file} has more fields than the {len(layout.names)} of its header (line {layout.skip}). "
         f"Name every column, and put quotes around values that contain {layout.separator!r}."

@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Any
 
 from lcrt_std.errors import DataError, Notes, OptionError, label, listing
-from lcrt_std.sources.formats.stacking import Stacking, stacked
+from lcrt_std.sources.engines.unpacking import Stacking
+from lcrt_std.sources.formats.stacking import stacked
 from lcrt_std.sources.opened import ORIGIN, Opened, Request, Source
 from lcrt_std.sources.values.headers import in_place_of_star, matches, needs_by_column, position_of
 from lcrt_std.sources.values.labels import merged_labels
@@ -93,6 +94,7 @@ def lengthened(opened: Opened, source: Source, request: Request, notes: Notes) -
         periods=[_key(period) for period in periods] if are_numbers else periods,
         is_ordered=not are_numbers and any(_lists_all(listed, periods) for listed in source.wide.values()),
         subject=SUBJECT if is_numbered else None,
+        origin=ORIGIN,
     )
     return replace(opened, native=stacked(opened, plan), value_labels=labels)
 

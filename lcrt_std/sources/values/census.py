@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import narwhals as nw
 import polars as pl
@@ -18,10 +17,7 @@ Test = Callable[[nw.Expr], nw.Expr]
 
 
 def trimmed(alias: str, backend: Backend) -> nw.Expr:
-    text = nw.col(alias).cast(nw.String)
-    if backend.name in ("polars", "duckdb"):
-        return text.str.strip_chars(SPACES)
-    return text.str.replace_all(f"^[{SPACES}]+|[{SPACES}]+$", "")
+    return backend.stripped(nw.col(alias).cast(nw.String), SPACES)
 
 
 class Census:
@@ -81,7 +77,7 @@ class Census:
         """The first value that passes, and in words where it is."""
         backend, frame = self.source_backend, self.source
         if ORIGIN not in frame.columns:
-            frame = _numbered(frame, backend)
+            frame = backend.with_row_labels(frame, ORIGIN)
         shown = [ORIGIN] if ORIGIN in frame.columns else []
         rows = frame.select(*shown, value=trimmed(alias, backend)).filter(test(nw.col("value")))
         row = backend.collect(rows.head(1)).row(0, named=True)
@@ -107,13 +103,3 @@ class CensusInEngine(Census):
     def shows_decimal_comma(self, alias: str) -> bool:
         test = {"comma": lambda text: text.str.contains(r"^[-+]?\d*,(\d\d?|\d{4,})$")}
         return self.count({alias: test})[alias]["comma"] > 0
-
-
-def _numbered(frame: Frame, backend: Backend) -> Frame:
-    """Rows of other engines have no order to number them by."""
-    native: Any = frame.to_native()
-    if backend.name == "polars":
-        native = native.with_row_index(ORIGIN, 1).with_columns(pl.format("row {}", ORIGIN).alias(ORIGIN))
-    elif backend.name == "duckdb":
-        native = native.project(f"*, 'row ' || row_number() OVER () AS {ORIGIN}")
-    return nw.from_native(native)

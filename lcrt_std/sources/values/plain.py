@@ -7,7 +7,7 @@ from typing import Any
 import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes
-from lcrt_std.sources.engines.backends import Frame, Polars, quoted
+from lcrt_std.sources.engines.backends import Frame
 from lcrt_std.sources.engines.watch import Watch
 from lcrt_std.sources.opened import ORIGIN, Opened, Request
 from lcrt_std.sources.values.spelling import MISSING, SPACES
@@ -73,8 +73,5 @@ def with_plain_types(opened: Opened, needs: Mapping[str, str], notes: Notes) -> 
         needs = {name: need for name, need in needs.items() if name not in factors or need == "number"}
         values, strays = make_plain(opened, frame, by_name, Request(needs), notes)
         native = (frame.with_columns(**values) if values else frame).to_native()
-        if isinstance(backend, Polars):
-            native = native.rename(dict(zip(aliases, names)))
-        else:
-            native = native.project(", ".join(f"{alias} AS {quoted(name)}" for alias, name in zip(aliases, names)))
+        native = backend.pick(native, range(len(names)), names)
     return replace(opened, native=native), strays

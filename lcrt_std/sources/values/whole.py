@@ -26,10 +26,9 @@ def typed_whole(opened: Opened, needs: Mapping[str, Need], notes: Notes) -> pl.L
         names[at] = name
     aliases = [f"c{at}" for at in range(len(names))]
     with backend.reading():
-        frame = backend.pick(opened.native, range(len(names)), aliases)
+        picked = nw.from_native(backend.pick(opened.native, range(len(names)), aliases))
         # A temporary copy of a file does not outlive this call.
-        if opened.held or not isinstance(backend, Polars):
-            frame = backend.collect(nw.from_native(frame)).lazy()
+        frame = backend.collect(picked).lazy() if opened.held else backend.in_polars(picked)
         paths.confirm_unchanged(opened.stamps)
         local = replace(opened, native=frame.rename(dict(zip(aliases, names))), backend=Polars())
         local, _ = with_plain_types(local, needs, notes)

@@ -10,9 +10,9 @@ import polars as pl
 from lcrt_std.errors import DataError, LcrtError, Notes, OptionError
 from lcrt_std.sources.opened import Opened, Request
 from lcrt_std.sources.values.expressions import Expression, numbers, with_inputs
-from lcrt_std.sources.values.expressions.compiler import Compiler
+from lcrt_std.sources.values.expressions.compiler import SqlCompiler
 from lcrt_std.sources.values.expressions.parsing import parse
-from lcrt_std.sources.values.expressions.rows import DuckDBRows, PolarsRows, Rows
+from lcrt_std.sources.values.expressions.rows import DuckDBRows, ExpressionRows, PolarsRows
 from lcrt_std.sources.values.expressions.scope import Scope
 from lcrt_std.sources.values.expressions.values import Value, as_real, settled
 from lcrt_std.sources.values.headers import matches, needs_by_column, position_of
@@ -58,8 +58,8 @@ def apply_all(
     return opened
 
 
-def _rows(opened: Opened) -> Rows:
-    return PolarsRows(opened) if isinstance(opened.native, pl.LazyFrame) else DuckDBRows(opened)
+def _rows(opened: Opened) -> ExpressionRows:
+    return DuckDBRows(opened) if opened.backend.evaluates_sql else PolarsRows(opened)
 
 
 def _declared_types(opened: Opened, names: Sequence[str]) -> dict[str, pl.DataType]:
@@ -77,7 +77,7 @@ def _declared_types(opened: Opened, names: Sequence[str]) -> dict[str, pl.DataTy
 def _apply(opened: Opened, expression: Expression, scope: Scope) -> Opened:
     rows, notes, columns, target = scope.rows, scope.notes, opened.columns, expression.target
     tree = parse(expression.sql, lambda name: scope.has(name) and scope.column(name).kind == "boolean")
-    value = Compiler(scope).value(tree)
+    value = SqlCompiler(scope).value(tree)
     if target is None:
         if value.kind != "boolean":
             raise OptionError("It must be true or false for each row, such as study = 1.")
@@ -100,7 +100,7 @@ def _stored(scope: Scope, value: Value) -> Value:
     return settled(value)
 
 
-def _filtered(opened: Opened, rows: Rows, condition: Value, expression: Expression, notes: Notes) -> Opened:
+def _filtered(opened: Opened, rows: ExpressionRows, condition: Value, expression: Expression, notes: Notes) -> Opened:
     native, counts = rows.filtered(condition), ""
     if opened.in_memory:
         native = native.collect().lazy()

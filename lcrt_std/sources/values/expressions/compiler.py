@@ -38,7 +38,7 @@ OPERATIONS = (*ARITHMETIC, *COMPARISONS, exp.Neg, exp.DPipe, exp.Between, exp.In
 SYNTAX = (exp.Lambda, exp.PropertyEQ, exp.Kwarg, exp.Distinct, exp.Order, exp.IgnoreNulls, exp.RespectNulls, exp.Star)
 
 
-class Compiler:
+class SqlCompiler:
     def __init__(self, scope: Scope) -> None:
         self.scope = scope
 

@@ -14,7 +14,7 @@ from lcrt_std.sources.opened import Opened
 from lcrt_std.sources.values.expressions.values import Value
 
 
-class Rows(ABC):
+class ExpressionRows(ABC):
     def __init__(self, opened: Opened) -> None:
         self.backend, self.names = opened.backend, opened.columns
         self.aliases = [f"c{at}" for at in range(len(self.names))]
@@ -53,7 +53,7 @@ class Rows(ABC):
         return int((found or 0) * (1 + 1e-15))
 
 
-class PolarsRows(Rows):
+class PolarsRows(ExpressionRows):
     """What has no polars twin is computed by DuckDB, on one batch of the columns at a time."""
 
     @cached_property
@@ -103,7 +103,7 @@ class PolarsRows(Rows):
         return self.native.filter(self._expression(condition)).rename(dict(zip(self.aliases, self.names)))
 
 
-class DuckDBRows(Rows):
+class DuckDBRows(ExpressionRows):
     def dtype(self, alias: str) -> pl.DataType:
         column = self.native.project(alias)
         sql_type = column.types[0]

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import polars as pl
 
 from lcrt_std.errors import DataError, Notes
-from lcrt_std.sources.values.expressions.rows import Rows, polars_type
+from lcrt_std.sources.values.expressions.rows import ExpressionRows, polars_type
 from lcrt_std.sources.values.expressions.values import (
     INT64,
     NULL,
@@ -30,7 +30,7 @@ MOST_NAMES = 10_000
 
 @dataclass
 class Scope:
-    rows: Rows
+    rows: ExpressionRows
     notes: Notes
     # The expression, as messages begin.
     title: str
