@@ -5,7 +5,7 @@ import numpy as np
 from lcrt_std.common.arrays import Array
 from lcrt_std.errors import listing, plural
 from lcrt_std.reporting import wording
-from lcrt_std.reporting.wording import Table
+from lcrt_std.reporting.wording import TextTable
 from lcrt_std.results.findings import Findings
 
 
@@ -29,7 +29,7 @@ def cluster_sizes(found: Findings) -> Array:
     return found.design.cells["people"].to_numpy().reshape(len(found.design.clusters), -1).sum(axis=1)
 
 
-def influence_table(found: Findings, top: int = 5) -> Table:
+def influence_table(found: Findings, top: int = 5) -> TextTable:
     by_cluster, sizes = shifts(found), cluster_sizes(found)
     rows = [
         [wording.name(found.design.clusters[at]), f"{sizes[at]:,}", *(f"{shift:+z.2f}" for shift in by_cluster[at])]
@@ -41,8 +41,10 @@ def influence_table(found: Findings, top: int = 5) -> Table:
 def fits_named(left_out: list[str | None], most: int = 12) -> str:
     """The fits that a convergence record lists, in words."""
     clusters = [cluster for cluster in left_out if cluster is not None]
-    without = f"the refit{'s' * (len(clusters) > 1)} without {listing(clusters, most)}"
-    return " and ".join(["the full fit"] * (None in left_out) + [without] * bool(clusters))
+    fits = ["the full fit"] if None in left_out else []
+    if clusters:
+        fits.append(f"the {'refits' if len(clusters) > 1 else 'refit'} without {listing(clusters, most)}")
+    return " and ".join(fits)
 
 
 def convergence_facts(found: Findings) -> list[tuple[str, str]]:
@@ -59,14 +61,14 @@ def convergence_facts(found: Findings) -> list[tuple[str, str]]:
     return [(key, text) for key, text in facts if text]
 
 
-def component_table(found: Findings) -> Table:
+def component_table(found: Findings) -> TextTable:
     model = found.working_model
     kinds = {"Variance": model.variances, "Correlation": model.correlations, "ICC": model.icc}
     rows = [[kind, key, f"{value:.4g}"] for kind, values in kinds.items() for key, value in values.items()]
     return ["Quantity", "Of", "Estimate"], rows
 
 
-def imputation_table(found: Findings) -> Table:
+def imputation_table(found: Findings) -> TextTable:
     columns = found.tidy().select("estimand", "estimator", "fmi", "riv", "mc_error", "se").iter_rows()
     rows = [
         [
@@ -81,7 +83,7 @@ def imputation_table(found: Findings) -> Table:
     return ["Estimand", "Estimator", "FMI", "RIV", "Monte Carlo error", "As a share of the SE"], rows
 
 
-def coefficient_table(found: Findings) -> Table:
+def coefficient_table(found: Findings) -> TextTable:
     model = found.working_model
     rows = [[term, f"{value:#.5g}".removesuffix(".")] for term, value in model.coefficients.items()]
     rows += [[term, "aliased"] for term in model.aliased if term not in model.coefficients]

@@ -124,7 +124,7 @@ def _estimates(found: Findings) -> list[str]:
     key = (
         "mu(1) and mu(0) are the estimated average outcomes with and without treatment. SE: standard error; CI: "
         "confidence interval; df: degrees of freedom"
-        + "; FMI: fraction of missing information" * bool(found.imputations)
+        + ("; FMI: fraction of missing information" if found.imputations else "")
         + "".join(f"; {name}: {methods.COMPARATORS[name]}" for name in found.estimates.estimators[len(ESTIMATORS) :])
     )
     header, rows = wording.estimate_table(found)
@@ -184,7 +184,8 @@ def _diagnostics(found: Findings) -> list[str]:
         parts += [element("h3", "Variances and correlations"), markup.table(components, "In the working model")]
         if found.working_model.icc:
             latent = not found.spec.distribution.is_linear and bool(parse_formula(found.spec.formula).random)
-            meaning = f"ICC: intraclass correlation, given the model's covariates{', on the link scale' * latent}."
+            scale = ", on the link scale" if latent else ""
+            meaning = f"ICC: intraclass correlation, given the model's covariates{scale}."
             parts.append(element("p", meaning, "aside"))
     return [*parts, *_influence(found), *_attendance(found), *_imputation(found)]
 
@@ -235,8 +236,8 @@ def _working_model(found: Findings) -> list[str]:
     table = diagnostics.coefficient_table(found)
     if not table[1]:
         return [markup.facts(shown)]
-    link = "" if methods.is_users_model(found) else f" on the scale of its {methods.LINKS[found.spec.family]} link"
-    averaged = ", averaged over the imputations," * bool(found.imputations)
+    link = "" if methods.is_users_model(found) else f" on the scale of its {found.spec.distribution.link_name} link"
+    averaged = ", averaged over the imputations," if found.imputations else ""
     introduction = (
         f"The model only supplies predictions. Its coefficients{link}{averaged} are given for checking; they are not "
         "the trial's result."

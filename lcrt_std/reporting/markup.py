@@ -4,7 +4,7 @@ import base64
 from collections.abc import Iterable
 from html import escape
 
-from lcrt_std.reporting.wording import Table, visible
+from lcrt_std.reporting.wording import TextTable, visible
 
 # Colours are inherited or translucent, so these rules suit a notebook's light and dark themes alike.
 SHARED_STYLE = """
@@ -70,26 +70,32 @@ def facts(pairs: Iterable[tuple[str, str]]) -> str:
     return f"<dl>{''.join(element('dt', name) + element('dd', value) for name, value in pairs)}</dl>"
 
 
-def table(content: Table, caption: str, labels: int = 2) -> str:
+def table(content: TextTable, caption: str, labels: int = 2) -> str:
     """The first `labels` columns are text. With several, a repeated first one is shown once."""
     header, rows = content
-    head = "".join(element("th", name, "text" * (k < labels)) for k, name in enumerate(header))
+    head = "".join(element("th", name, "text" if k < labels else "") for k, name in enumerate(header))
     lines = []
     for at, row in enumerate(rows):
         first = labels == 1 or not at or row[0] != rows[at - 1][0]
         cells = [
-            element(
-                "td", value if first or k else "", "text" + " long" * (len(value) > LONG_TEXT) if k < labels else ""
-            )
-            for k, value in enumerate(row)
+            element("td", value if first or k else "", _cell_class(value, k < labels)) for k, value in enumerate(row)
         ]
-        is_main = header[1] == "Estimator" and row[1] == "adjusted"
-        kinds = " ".join(["first"] * first + ["main"] * is_main)
+        classes = ["first"] if first else []
+        if header[1] == "Estimator" and row[1] == "adjusted":
+            classes.append("main")
+        kinds = " ".join(classes)
         lines.append((f'<tr class="{kinds}">' if kinds else "<tr>") + "".join(cells) + "</tr>\n")
+    frame = "scroll whole" if len(rows) <= ROWS_KEPT_TOGETHER else "scroll"
     return (
-        f'<div class="scroll{" whole" * (len(rows) <= ROWS_KEPT_TOGETHER)}"><table>{element("caption", caption)}'
+        f'<div class="{frame}"><table>{element("caption", caption)}'
         f"<thead><tr>{head}</tr></thead><tbody>\n{''.join(lines)}</tbody></table></div>"
     )
+
+
+def _cell_class(value: str, is_label: bool) -> str:
+    if not is_label:
+        return ""
+    return "text long" if len(value) > LONG_TEXT else "text"
 
 
 def figure(svg: bytes, alternative: str, caption: str) -> str:

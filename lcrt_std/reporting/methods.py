@@ -7,8 +7,6 @@ from lcrt_std.reporting.diagnostics import fits_named
 from lcrt_std.reporting.imputation import imputation_sentences
 from lcrt_std.results.findings import ESTIMATORS, Findings
 
-FAMILIES = {"gaussian": "Gaussian", "binomial": "binomial", "poisson": "Poisson"}
-LINKS = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 CORRELATIONS = {
     "independence": "treated all observations as independent",
     "exchangeable": "was exchangeable: the same for any two observations of a cluster",
@@ -139,7 +137,7 @@ def is_users_model(found: Findings) -> bool:
 
 def _working_model(found: Findings, formula: Formula) -> list[str]:
     spec, model = found.spec, found.working_model
-    supplied = ", supplied by the analyst," * is_users_model(found)
+    supplied = ", supplied by the analyst," if is_users_model(found) else ""
     sentences = [
         f"The working model{supplied} was: {model.description}. Its formula was {' '.join(spec.formula.split())}."
     ]
@@ -152,22 +150,23 @@ def _working_model(found: Findings, formula: Formula) -> list[str]:
 
 
 def _fitting(found: Findings, formula: Formula) -> list[str]:
-    spec = found.spec
+    spec, family = found.spec, found.spec.distribution
     unit = "cluster-period means" if spec.level == "cell" else "individual observations"
+    periods = " from all periods" if len(found.design.periods) > 1 else ""
+    weights = ", without the weights" if spec.weights else ""
     fitted = (
-        f"It had the {FAMILIES[spec.family]} family and {LINKS[spec.family]} link, and was fitted to {unit}"
-        f"{' from all periods' if len(found.design.periods) > 1 else ''}{', without the weights' * bool(spec.weights)}."
+        f"It had the {family.title} family and {family.link_name} link, and was fitted to {unit}{periods}{weights}."
     )
     if not formula.random:
         return [fitted, f"Its working correlation {CORRELATIONS[spec.corstr]}."]
-    if spec.distribution.is_linear:
-        return [fitted, f"Variances were estimated by {'restricted ' * spec.reml}maximum likelihood."]
+    if family.is_linear:
+        return [fitted, f"Variances were estimated by {'restricted ' if spec.reml else ''}maximum likelihood."]
     # A Poisson model's mean has an exact form, which is used whatever `marginal` is.
     logistic = "Hedeker's approximation" if spec.marginal == "closed_form" else "Gauss-Hermite quadrature"
     return [
         fitted,
         "Its likelihood was maximized under the Laplace approximation, and predictions were averaged over the "
-        f"random effects by {logistic if spec.family == 'binomial' else 'the exact log-normal mean'}.",
+        f"random effects by {logistic if family.is_binary else 'the exact log-normal mean'}.",
     ]
 
 
@@ -183,12 +182,13 @@ def _inference(found: Findings) -> list[str]:
         if found.imputations
         else plural(df, "degree") + " of freedom"
     )
+    scale = ", on the log scale" if wording.is_ratio(found) else ""
     sentences = [
         "Standard errors come from a leave-one-cluster-out jackknife, which rebuilds the weights and re-estimates the "
         "working model without each cluster.",
         refits,
         f"Two-sided p-values and {wording.confidence(found)} confidence intervals use the t distribution with "
-        f"{freedom}{', on the log scale' * wording.is_ratio(found)}, with no correction for multiple comparisons.",
+        f"{freedom}{scale}, with no correction for multiple comparisons.",
         "Informative sizes were tested by F tests that the estimands are equal.",
     ]
     if others := [name for name in found.estimates.estimators if name not in ESTIMATORS]:
@@ -200,9 +200,10 @@ def _inference(found: Findings) -> list[str]:
 def _missing_data(found: Findings) -> list[str]:
     dropped, sentences = found.design.dropped_rows, []
     if found.imputations:
+        scale = " on the log scale" if wording.is_ratio(found) else ""
         sentences.append(
             f"The whole analysis was repeated on each of {plural(found.imputations, 'imputed data set')}. Estimates "
-            f"were pooled by Rubin's rules{' on the log scale' * wording.is_ratio(found)}, and tests by the "
+            f"were pooled by Rubin's rules{scale}, and tests by the "
             "multivariate Wald rule D1."
         )
         sentences = [*imputation_sentences(found), *sentences]

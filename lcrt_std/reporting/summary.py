@@ -45,7 +45,7 @@ def _wrapped(lead: str, text: str) -> str:
     )
 
 
-def table_text(table: wording.Table) -> str:
+def table_text(table: wording.TextTable) -> str:
     """The first two columns are labels; a repeated first label is shown once."""
     header, rows = table
     rows = [["" if k and row[0] == rows[k - 1][0] else row[0], *row[1:]] for k, row in enumerate(rows)]

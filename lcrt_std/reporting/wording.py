@@ -10,7 +10,7 @@ import polars as pl
 from lcrt_std.errors import label, listing, plural
 from lcrt_std.results.findings import Attendance, Convergence, Findings
 
-Table = tuple[list[str], list[list[str]]]
+TextTable = tuple[list[str], list[list[str]]]
 NOTHING = "-"
 ARMS = {False: "control", True: "treated", None: "unknown"}
 # Characters that reorder the text after them, or that XML forbids.
@@ -33,8 +33,7 @@ def name(value: object) -> str:
 
 
 def effect_name(found: Findings) -> str:
-    family, scale = found.spec.family, found.spec.scale
-    quantity = {"gaussian": "mean", "binomial": "risk", "poisson": "rate"}[family]
+    quantity, scale = found.spec.distribution.quantity, found.spec.scale
     if scale == "log_odds_ratio":
         return "odds ratio"
     return f"{quantity} {'difference' if scale == 'difference' else 'ratio'}"
@@ -108,7 +107,9 @@ def design_facts(found: Findings) -> list[tuple[str, str]]:
     kinds = {"kept": "kept", "one arm": "in other periods", "implementation": "implementation", "absent": "absent"}
     cells = [f"{(status == key).sum():,} {words}" for key, words in kinds.items() if key in status]
     sizes = design.cells["people"].filter(status == "kept").to_numpy()
-    size = f"{sizes.min():,} to " * int(sizes.min() < sizes.max()) + plural(int(sizes.max()), "person", "people")
+    size = plural(int(sizes.max()), "person", "people")
+    if sizes.min() < sizes.max():
+        size = f"{sizes.min():,} to {size}"
     facts = [
         (
             "Design",
@@ -157,7 +158,7 @@ def model_facts(found: Findings) -> list[tuple[str, str]]:
     return [(key, visible(text)) for key, text in facts if text]
 
 
-def estimate_table(found: Findings, table: pl.DataFrame | None = None) -> Table:
+def estimate_table(found: Findings, table: pl.DataFrame | None = None) -> TextTable:
     """`tidy()` by default, or another table with its columns. Ratios are shown as ratios."""
     table = found.tidy(exponentiate=is_ratio(found)) if table is None else table
     decimals = _column_decimals(found, table)
@@ -188,7 +189,7 @@ def _column_decimals(found: Findings, table: pl.DataFrame) -> dict[str, int]:
     return decimals | {"se": decimals_for(table["se"], 1.0), "mu1": of_means, "mu0": of_means}
 
 
-def test_table(found: Findings, contrast: object = None) -> Table:
+def test_table(found: Findings, contrast: object = None) -> TextTable:
     rows = [
         [
             test,
@@ -203,7 +204,7 @@ def test_table(found: Findings, contrast: object = None) -> Table:
     return ["Test", "Estimator", "F", "df1", "df2", "p"], rows
 
 
-def attendance_table(found: Findings) -> Table | None:
+def attendance_table(found: Findings) -> TextTable | None:
     if found.design.attendance is None:
         return None
     rows = [

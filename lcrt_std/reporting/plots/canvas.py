@@ -118,7 +118,8 @@ def short_labels(values: Sequence[object], longest: int = LONGEST_LABEL) -> list
         start = max(same - head // 2, head)
         for at in alike:
             name, stop = names[at], start + longest - head - 2
-            short[at] = name[:head] + "…" * (start > head) + name[start:stop] + "…" * (stop < len(name))
+            before, after = "…" if start > head else "", "…" if stop < len(name) else ""
+            short[at] = name[:head] + before + name[start:stop] + after
     for alike in _clashes(short):
         for number, at in enumerate(alike, 1):
             short[at] += f" ({number})"

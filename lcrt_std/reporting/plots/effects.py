@@ -80,7 +80,8 @@ def periods(found: Findings, estimand: str | None = None, estimator: str | None 
                 axes.plot(x[which], estimate[which], ls="", marker=marker, ms=size, color=colour, mfc=fill)
         canvas.period_axis(axes, kept, 7.0 / columns)
         axes.set_title(name)
-    figure.supxlabel("Period" + " (an effect that is undefined is left blank)" * table["estimate"].has_nulls(), size=9)
+    blanks = " (an effect that is undefined is left blank)" if table["estimate"].has_nulls() else ""
+    figure.supxlabel(f"Period{blanks}", size=9)
     figure.supylabel(f"{canvas.effect_label(found)}, with {wording.confidence(found)} CI", size=9)
 
     keys = [

@@ -25,7 +25,8 @@ def influence(found: Findings, estimator: str = "adjusted", top: int | None = No
     clusters = len(shifts)
     shown = diagnostics.most_influential(shifts)[:top]
     partial = len(shown) < clusters
-    heights = [2.3] * partial + [0.2 * len(shown) + 0.9]
+    named_height = 0.2 * len(shown) + 0.9
+    heights = [2.3, named_height] if partial else [named_height]
     figure = canvas.new_figure(sum(heights) + 0.4)
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False).ravel()
     estimands = [(at, name) for at, name in enumerate(found.spec.estimands) if np.isfinite(shifts[:, at]).all()]

@@ -60,8 +60,10 @@ def _check_scale(found: Findings, table: pl.DataFrame) -> None:
 
 
 def _shift_label(found: Findings) -> str:
-    what = {"gaussian": "outcomes", "binomial": "outcomes' log odds", "poisson": "outcomes' log mean"}
-    return f"Shift of imputed {what[found.spec.family]}"
+    family = found.spec.distribution
+    if family.is_linear:
+        return "Shift of imputed outcomes"
+    return f"Shift of imputed outcomes' {'log odds' if family.is_binary else 'log mean'}"
 
 
 def _curves(found: Findings, table: pl.DataFrame, estimands: list[str], estimator: str, varying: list[str]) -> Figure:
