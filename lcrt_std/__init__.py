@@ -14,8 +14,7 @@ from lcrt_std.errors import (
     SourceChangedError,
 )
 from lcrt_std.imputation.api import impute
-from lcrt_std.imputation.imputed import ImputedData
-from lcrt_std.imputation.storage import load_imputed
+from lcrt_std.imputation.imputed import ImputedData, load_imputed
 from lcrt_std.models.adapters import StatsmodelsModel
 from lcrt_std.models.protocol import ModelRows, RowFit, WorkingModel
 from lcrt_std.pipeline.fit import fit

@@ -3,11 +3,14 @@
 import functools
 import inspect
 from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any, ParamSpec, TypedDict, TypeVar, get_args
+from typing import Any, Literal, ParamSpec, TypedDict, TypeVar, get_args
 
 from lcrt_std.errors import OptionError, suggestion
 from lcrt_std.families import FamilyName, Scale
 from lcrt_std.spec import Correlation, Level, Marginal, OutcomeIs, Refits, VCate
+
+# The estimands that need no column of weights.
+PlainEstimand = Literal["h-iATE", "h-cATE", "v-iATE", "v-cATE"]
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")

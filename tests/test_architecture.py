@@ -64,3 +64,35 @@ def test_a_plain_fit_loads_no_heavy_library():
 def test_only_listed_names_are_public():
     public = {name for name, value in vars(lcrt_std).items() if name[0] != "_" and not isinstance(value, type(sys))}
     assert public | {"expressions", "__version__"} == set(lcrt_std.__all__)
+
+
+def nodes_outside(*exempt):
+    package = ROOT / "lcrt_std"
+    for path in sorted(package.rglob("*.py")):
+        if not (name := path.relative_to(package).as_posix()).startswith(exempt):
+            yield from ((name, node) for node in ast.walk(ast.parse(path.read_text())))
+
+
+def texts_tested(node):
+    """The texts that a comparison, a `case` or the keys of a dict tell apart."""
+    parts = (
+        [node] if isinstance(node, ast.Compare | ast.MatchValue) else node.keys if isinstance(node, ast.Dict) else []
+    )
+    return {each.value for part in parts if part for each in ast.walk(part) if isinstance(each, ast.Constant)}
+
+
+def test_only_the_backends_ask_which_engine_holds_the_data():
+    names = {"polars", "duckdb", "spark", "ibis"}
+    classes = {"Polars", "DuckDB", "Spark", "Ibis", "LazyFrame", "DuckDBPyRelation"}
+
+    def asks(node):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+            return any(ast.unparse(part).split(".")[-1] in classes for part in ast.walk(node.args[1]))
+        if isinstance(node, ast.Compare) and ast.unparse(node.left) in ("engine", "source.engine"):
+            return False  # The user's option.
+        return bool(texts_tested(node) & names) or (
+            isinstance(node, ast.Compare) and "backend.name" in ast.unparse(node)
+        )
+
+    nodes = nodes_outside("sources/engines/", "sources/inputs.py")
+    assert [f"{name}:{node.lineno}" for name, node in nodes if asks(node)] == []

@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import fields
 from os import PathLike
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import polars as pl
@@ -13,6 +13,7 @@ from lcrt_std._version import __version__
 from lcrt_std.engine.rows import Rows
 from lcrt_std.engine.summarize import MOST_IMPUTATIONS
 from lcrt_std.errors import DataError, FormulaError, ModelError, Notes, OptionError, label, pass_on
+from lcrt_std.families import FamilyName
 from lcrt_std.formula.functions import FACTORS
 from lcrt_std.formula.syntax import Call, Name, column_names
 from lcrt_std.formula.terms import Formula, parse_formula
@@ -20,16 +21,19 @@ from lcrt_std.imputation import forest, multilevel
 from lcrt_std.imputation.checks import check_covariates
 from lcrt_std.imputation.diagnostics import Trace, convergence, warn_if_unsettled
 from lcrt_std.imputation.gather import gather
-from lcrt_std.imputation.imputed import Filled, ImputedData, Record, replacing
+from lcrt_std.imputation.imputations import Filled, Imputations, Record, replacing
+from lcrt_std.imputation.imputed import ImputedData
 from lcrt_std.imputation.predictors import Predictors
 from lcrt_std.imputation.prepare import prepare
 from lcrt_std.imputation.storage import holds_imputations
-from lcrt_std.imputation.variables import Kind, Variable, covariate, outcome
+from lcrt_std.imputation.variables import Kind, ModelledColumn, covariate, outcome
 from lcrt_std.imputation.visits import Visits, lay_out, with_roles
+from lcrt_std.options import FurtherOptions, option_names, refuse_unknown
 from lcrt_std.sources.files import Source
 from lcrt_std.sources.values.coding import binary_coding
 from lcrt_std.spec import Spec, require_choice, require_count
 
+Imputer = Literal["miceforest", "multilevel"]
 IMPUTERS = {"miceforest": forest.imputations, "multilevel": multilevel.imputations}
 
 
@@ -41,15 +45,16 @@ def impute(
     period: str | None = "period",
     treatment: str = "trt",
     subject: str | None = None,
-    family: str = "gaussian",
+    family: FamilyName = "gaussian",
     m: int = 20,
     seed: int | None = None,
-    imputer: str = "miceforest",
+    imputer: Imputer = "miceforest",
     auxiliary: Sequence[str] | str = (),
     closed: bool = False,
     iterations: int = 5,
     keep: Sequence[str] | str | None = None,
-    **options: Any,
+    model: Any = None,
+    **options: Unpack[FurtherOptions],
 ) -> ImputedData:
     """Impute the missing outcomes and covariates of a trial `m` times, assuming they are missing at random.
 
@@ -65,14 +70,14 @@ def impute(
             are imputed as well.
         iterations: Sweeps over the incomplete variables for each imputation.
         keep: Other columns to carry along for later analyses; by default all.
-        options: Any other option of `fit`. Those that only concern the working model change nothing here.
+        model, options: Any other option of `fit`. Those that only concern the working model change nothing here.
 
     Raises:
         LcrtError: A subclass of it, for any bad input.
     """
-    options.pop("model", None)
-    options |= {"cluster": cluster, "period": period, "treatment": treatment, "subject": subject, "family": family}
-    spec = Spec.from_options(formula, options)
+    refuse_unknown(options, option_names(impute))
+    named = {"cluster": cluster, "period": period, "treatment": treatment, "subject": subject, "family": family}
+    spec = Spec.from_options(formula, {**named, **options})
     _check_options(data, spec, m, seed, imputer, closed, iterations)
     seed = secrets.randbits(31) if seed is None else int(seed)
     notes, parsed = Notes(), parse_formula(formula)
@@ -110,7 +115,8 @@ def impute(
     pass_on(notes.warnings)
     ranks = np.argsort(visits.row[response.missing])
     cells = (2 * visits.period + visits.arm.astype(np.int64))[response.missing][ranks]
-    return ImputedData(_with_implied(table, visits, variables), trace.table(), filled, cells, ranks, record)
+    original = _with_implied(table, visits, variables)
+    return ImputedData(Imputations(original, trace.table(), filled, cells, ranks, record))
 
 
 def _check_options(data: Any, spec: Spec, m: int, seed: int | None, imputer: str, closed: bool, sweeps: int) -> None:
@@ -159,7 +165,7 @@ def _modelled(formula: Formula, spec: Spec, auxiliary: list[str]) -> list[str]:
 
 def _variables(
     table: pl.DataFrame, visits: Visits, rows: Rows, formula: Formula, names: list[str], imputer: str, notes: Notes
-) -> list[Variable]:
+) -> list[ModelledColumn]:
     spec = rows.spec
     response, *others = (table[name].gather(visits.row) for name in names)
     is_plain = isinstance(formula.response, Name)
@@ -202,7 +208,7 @@ def _draw(predictors: Predictors, imputer: str, m: int, iterations: int, seed: i
     return filled
 
 
-def _with_implied(table: pl.DataFrame, visits: Visits, variables: list[Variable]) -> pl.DataFrame:
+def _with_implied(table: pl.DataFrame, visits: Visits, variables: list[ModelledColumn]) -> pl.DataFrame:
     """Give each row the value that its person, cell or cluster has in another row."""
     for variable in (variable for variable in variables if table[variable.name].null_count()):
         column = table[variable.name].cast(variable.dtype)

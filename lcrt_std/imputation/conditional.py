@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.imputation.gibbs import Censoring, Nesting, Sampler
+from lcrt_std.imputation.gibbs import Censoring, Sampler
+from lcrt_std.imputation.nesting import Nesting
 from lcrt_std.imputation.predictors import standardized
-from lcrt_std.imputation.variables import Variable
+from lcrt_std.imputation.variables import ModelledColumn
 from lcrt_std.imputation.visits import Visits, known_rows, renumbered
 
 
-def nesting_of(variable: Variable, visits: Visits, person_effect: bool) -> Nesting:
+def nesting_of(variable: ModelledColumn, visits: Visits, person_effect: bool) -> Nesting:
     if variable.units is None:
         return Nesting(visits.cluster, visits.period, visits.group, visits.person if person_effect else None)
     rows = known_rows(np.ones(len(variable.units), bool), variable.units, len(variable.values))
@@ -28,7 +29,7 @@ def nesting_at(rows: Array, visits: Visits) -> Nesting:
 class Conditional:
     """Imputes `variable` among `units`, which `nesting` and the predictors describe."""
 
-    def __init__(self, variable: Variable, nesting: Nesting, units: Array | None = None) -> None:
+    def __init__(self, variable: ModelledColumn, nesting: Nesting, units: Array | None = None) -> None:
         self.variable, self.units = variable, units
         units = np.arange(len(variable.values)) if units is None else units
         missing = variable.missing[units]
@@ -85,4 +86,4 @@ class Conditional:
 
 
 def normal_noise(sampler: Sampler, rng: np.random.Generator) -> Array:
-    return sampler.sd["residual"] * rng.standard_normal(len(sampler.wanted))
+    return sampler.chain.sd["residual"] * rng.standard_normal(len(sampler.units.wanted))

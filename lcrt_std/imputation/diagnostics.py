@@ -9,7 +9,7 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.errors import Notes, listing
 
 if TYPE_CHECKING:  # Every fit imports this module, and few impute.
-    from lcrt_std.imputation.variables import Variable
+    from lcrt_std.imputation.variables import ModelledColumn
 
 TRACE = {"variable": pl.String, "quantity": pl.String, "chain": pl.Int64, "sweep": pl.Int64, "value": pl.Float64}
 CONVERGENCE = {
@@ -32,7 +32,7 @@ class Trace:
     def __init__(self) -> None:
         self.rows: list[tuple[str, str, int, int, float]] = []
 
-    def record(self, variable: "Variable", chain: int, sweep: int, others: dict[str, float]) -> None:
+    def record(self, variable: "ModelledColumn", chain: int, sweep: int, others: dict[str, float]) -> None:
         imputed = variable.values[variable.missing]
         if variable.kind == "categorical":
             commonest = np.bincount(variable.values[~variable.missing].astype(np.int64)).argmax()

@@ -16,7 +16,7 @@ from lcrt_std.imputation.conditional import Conditional, nesting_at, nesting_of,
 from lcrt_std.imputation.diagnostics import Trace
 from lcrt_std.imputation.gibbs import Sampler
 from lcrt_std.imputation.predictors import Predictors
-from lcrt_std.imputation.variables import Variable
+from lcrt_std.imputation.variables import ModelledColumn
 from lcrt_std.imputation.visits import Visits, group_means
 
 FIRST_STEPS, LATER_STEPS = 40, 10
@@ -73,7 +73,7 @@ def imputations(
             yield
 
 
-def _tasks(variable: Variable, visits: Visits) -> list[_Task]:
+def _tasks(variable: ModelledColumn, visits: Visits) -> list[_Task]:
     if visits.person is not None and variable.level == "row":
         by_period = [np.flatnonzero(visits.period == period) for period in np.unique(visits.period[variable.missing])]
         if not any(variable.missing[rows].all() for rows in by_period):
@@ -81,7 +81,7 @@ def _tasks(variable: Variable, visits: Visits) -> list[_Task]:
     return [_Task(Conditional(variable, nesting_of(variable, visits, person_effect=False)), None)]
 
 
-def _has_returns(variable: Variable, visits: Visits) -> bool:
+def _has_returns(variable: ModelledColumn, visits: Visits) -> bool:
     """Whether anyone has an observed value after a missing one."""
     if visits.person is None or variable.level != "row":
         return False
@@ -105,7 +105,9 @@ def _update(
         model.impute(lambda sampler: normal_noise(sampler, rng), rng)
 
 
-def _other_visits(variable: Variable, visits: Visits, person: Array, rows: Array, look_ahead: bool) -> Iterator[Array]:
+def _other_visits(
+    variable: ModelledColumn, visits: Visits, person: Array, rows: Array, look_ahead: bool
+) -> Iterator[Array]:
     """What the person and the cluster showed at other times, for the `rows` of one period."""
     now = visits.period[rows[0]]
     other = visits.period != now if look_ahead else visits.period < now
@@ -131,23 +133,24 @@ def _forest_noise(sampler: Sampler, columns: Array, design: list[Array], rng: np
     import pandas as pd
     from miceforest import ImputationKernel
 
-    if len(sampler.observed) < FEWEST_DONORS:
+    observed, wanted = sampler.units.observed, sampler.units.wanted
+    if len(observed) < FEWEST_DONORS:
         return normal_noise(sampler, rng)
     # Residuals from the best estimates: from the drawn ones, the forest would learn to undo the draw.
     fitted, wanted_fitted = sampler.expected()
-    residuals = sampler.response - fitted
-    residuals *= sampler.sd["residual"] / (np.sqrt(np.mean(residuals**2)) or 1.0)
+    residuals = sampler.chain.response - fitted
+    residuals *= sampler.chain.sd["residual"] / (np.sqrt(np.mean(residuals**2)) or 1.0)
     donors = np.arange(len(residuals))
     if len(donors) > MOST_DONORS:
         donors = np.sort(rng.choice(donors, MOST_DONORS, replace=False))
         # Otherwise the sample's chance mean in each arm would pass into every imputed value.
-        arm = design[0][sampler.observed[donors]].astype(np.int64) if design else np.zeros(len(donors), np.int64)
+        arm = design[0][observed[donors]].astype(np.int64) if design else np.zeros(len(donors), np.int64)
         residuals[donors] -= group_means(residuals[donors], arm)[arm]
-    units = np.concatenate([sampler.observed[donors], sampler.wanted])
+    units = np.concatenate([observed[donors], wanted])
     # The random column breaks ties, which would give everyone in a leaf the same few donors.
     features = [np.concatenate([fitted[donors], wanted_fitted]), rng.random(len(units))]
     features += [column[units] for column in (*design, *columns.T)]
-    target = np.concatenate([residuals[donors], np.full(len(sampler.wanted), np.nan)])
+    target = np.concatenate([residuals[donors], np.full(len(wanted), np.nan)])
     frame = pd.DataFrame(np.column_stack([target, *features]), columns=[f"v{k}" for k in range(len(features) + 1)])
     kernel = ImputationKernel(
         frame,

@@ -6,43 +6,61 @@ so that the chain moves freely whether the variance is large or near zero. The r
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from lcrt_std import limits
 from lcrt_std.common.arrays import Array
-from lcrt_std.errors import LimitError
+from lcrt_std.imputation.nesting import Nesting, People, Regressors, Units
 
 # Priors: normal for means and slopes, half-normal for the effects' standard deviations, and for the residual
 # variance one observation's worth of a small value.
 MEAN_SD, SLOPE_SD, EFFECT_SD, RESIDUAL_VARIANCE = 5.0, 2.5, 1.0, 0.01
-
-
-@dataclass(frozen=True)
-class Nesting:
-    """Where each unit lies. A cell is a `slot` of a cluster, and has one of the fixed means numbered by `group`."""
-
-    cluster: Array
-    slot: Array
-    group: Array
-    person: Array | None = None
-    cluster_effect: bool = True
+STARTING_SD = {"cluster": 0.3, "cell": 0.3, "person": 0.7}
+# A cluster's effects are its own, then one for each of its cells.
+EFFECTS = {"cluster": slice(0, 1), "cell": slice(1, None)}
 
 
 @dataclass(frozen=True)
 class Censoring:
     """The responses at `rows` are only known to lie between `low` and `high`."""
 
-    rows: Array
-    low: Array
-    high: Array
+    rows: Array  # (censored,)
+    low: Array  # (censored,)
+    high: Array  # (censored,)
+
+
+@dataclass
+class Chain:
+    """Everything that a step draws anew. The locations are empty until the first step."""
+
+    response: Array  # (observed,): latent where it is censored, and in a probit
+    sd: dict[str, float]  # of the cluster, cell and person effects, and of the residual
+    coefficients: Array = field(default_factory=lambda: np.zeros(0))  # (group + predictor,)
+    cell_values: Array = field(default_factory=lambda: np.zeros(0))  # (cell,): fixed mean plus effects
+    slopes: Array = field(default_factory=lambda: np.zeros(0))  # (predictor,)
+    person_effects: Array = field(default_factory=lambda: np.zeros(0))  # (person,)
+
+
+@dataclass(frozen=True)
+class _System:
+    """Normal equations with person effects integrated out; `precision` and `score` lose the other effects too."""
+
+    within: Array  # (cluster, slot, slot)
+    cross: Array  # (cluster, slot, coefficient)
+    totals: Array  # (cluster, slot, 1)
+    roots: Array  # (cluster, effect, effect): inverse Cholesky factors of the standardized effects' precision
+    couplings: Array  # (cluster, effect, coefficient)
+    shifts: Array  # (cluster, effect, 1)
+    precision: Array  # (coefficient, coefficient)
+    score: Array  # (coefficient,)
 
 
 class Sampler:
     """Fitted to the units at `observed`; predicts those at `wanted`.
 
     With `signs`, the model is a probit: the latent response has variance 1, and only its sign is known.
+    `units` never changes, `regressors` is replaced when other variables are imputed anew, and `chain` moves.
     """
 
     def __init__(
@@ -54,109 +72,82 @@ class Sampler:
         censoring: Censoring | None = None,
         signs: Array | None = None,
     ) -> None:
-        self.observed, self.wanted, self.response = observed, wanted, response.astype(float)
         self.censoring, self.signs = censoring, signs
-        self.shape = clusters, slots = int(nesting.cluster.max()) + 1, int(nesting.slot.max()) + 1
-        if clusters * slots**2 * (2 if nesting.person is None else slots) > limits.ARRAY_ENTRIES:
-            raise LimitError(f"{clusters:,} clusters by {slots:,} periods is too many to impute. Use longer periods.")
-        cell = nesting.cluster * slots + nesting.slot
-        self.cell, self.wanted_cell = cell[observed], cell[wanted]
-        self.counts: Array = np.bincount(self.cell, minlength=clusters * slots).reshape(self.shape)
-        means = np.zeros((clusters * slots, int(nesting.group.max()) + 1))
-        means[cell, nesting.group] = 1
-        self.means = means.reshape(clusters, slots, -1)
-        # Columns: the cluster's effect, then each cell's.
-        self.pattern = np.column_stack([np.ones(slots), np.eye(slots)])
-        self.parts = {"cluster": slice(0, 1), "cell": slice(1, None)}
-        self.sd = {"cluster": 0.3, "cell": 0.3, "person": 0.7, "residual": 1.0}
-        self.free = ["cluster"] * (nesting.cluster_effect and clusters > 1) + ["cell"] * (slots > 1)
-        self.person: Array | None = None
-        if nesting.person is not None and np.bincount(nesting.person[observed]).max() > 1:
-            self._index_people(nesting.person, nesting.slot[observed])
-        self.sd |= {name: 0.0 for name in ("cluster", "cell", "person") if name not in self.free}
-
-    def _index_people(self, person: Array, slot: Array) -> None:
-        """People with equally many visits are shrunk alike, so their cross-products are summed once."""
-        from scipy.sparse import csr_array
-
-        self.free.append("person")
-        self.person, self.wanted_person = person[self.observed], person[self.wanted]
-        self.visits = np.bincount(self.person, minlength=int(person.max()) + 1)
-        self.classes, self.class_of = np.unique(self.visits, return_inverse=True)
-        cells, ones = self.counts.size, np.ones(len(slot))
-        where = (self.class_of[self.person] * cells + self.cell, self.person)
-        self.attended = csr_array((ones, where), shape=(len(self.classes) * cells, len(self.visits)))
-        slots = csr_array((ones, (self.person, slot)), shape=(len(self.visits), self.shape[1]))
-        self.together = (self.attended @ slots).toarray().reshape(len(self.classes), *self.shape, -1)
+        self.units = Units.of(nesting, observed, wanted)
+        self.regressors = Regressors.of(self.units, np.zeros((len(nesting.cluster), 0)))
+        sd = {name: start if name in self.units.random else 0.0 for name, start in STARTING_SD.items()}
+        self.chain = Chain(response.astype(float), sd | {"residual": 1.0})
 
     def set_predictors(self, columns: Array) -> None:
-        by_column = columns.T
-        self.x, self.wanted_x = by_column.take(self.observed, axis=1), by_column.take(self.wanted, axis=1)
-        self.xx = self.x @ self.x.T
-        self.cell_x = _sums(self.x, self.cell, self.counts.size).reshape(*self.shape, len(self.x))
-        if self.person is not None:
-            totals = _sums(self.x, self.person, len(self.visits))
-            members = (totals[self.class_of == k] for k in range(len(self.classes)))
-            self.class_xx = np.array([part.T @ part for part in members])
-            self.class_cell_x = (self.attended @ totals).reshape(len(self.classes), *self.cell_x.shape)
-        self.prior = np.repeat([MEAN_SD**-2, SLOPE_SD**-2], [self.means.shape[2], len(self.x)])
+        """`columns` is (unit, predictor)."""
+        self.regressors = Regressors.of(self.units, columns)
 
     def step(self, rng: np.random.Generator) -> None:
+        chain, people = self.chain, self.units.people
         self._draw_locations(rng)
-        fitted = self.cell_values[self.cell] + self.slopes @ self.x
-        if self.person is not None:
-            self._draw_people(self.person, self.response - fitted, rng)
-            fitted += self.person_effects[self.person]
+        fitted = chain.cell_values[self.units.cell] + chain.slopes @ self.regressors.x
+        if people is not None:
+            self._draw_people(people, chain.response - fitted, rng)
+            fitted += chain.person_effects[people.observed]
         if self.signs is not None:
             self._draw_probit(self.signs, fitted, rng)
             return
-        residual = self.response - fitted
-        self.sd["residual"] = math.sqrt((residual @ residual + RESIDUAL_VARIANCE) / rng.chisquare(len(residual) + 1))
+        residual = chain.response - fitted
+        chain.sd["residual"] = math.sqrt((residual @ residual + RESIDUAL_VARIANCE) / rng.chisquare(len(residual) + 1))
         if self.censoring is not None:
-            centre, sd = fitted[self.censoring.rows], self.sd["residual"]
+            centre, sd = fitted[self.censoring.rows], chain.sd["residual"]
             low, high = (self.censoring.low - centre) / sd, (self.censoring.high - centre) / sd
-            self.response[self.censoring.rows] = centre + sd * truncated_normal(low, high, rng)
+            chain.response[self.censoring.rows] = centre + sd * truncated_normal(low, high, rng)
 
     def predicted(self) -> Array:
         """The present draw of the wanted units' means."""
-        means = self.cell_values[self.wanted_cell] + self.slopes @ self.wanted_x
-        return means if self.person is None else means + self.person_effects[self.wanted_person]
+        chain, people = self.chain, self.units.people
+        means = chain.cell_values[self.units.wanted_cell] + chain.slopes @ self.regressors.wanted_x
+        return means if people is None else means + chain.person_effects[people.wanted]
 
     def expected(self) -> tuple[Array, Array]:
         """Means of the observed and of the wanted units at the best estimates, without person effects."""
-        system = self._system()
+        system, units, regressors = self._system(), self.units, self.regressors
         coefficients = np.linalg.solve(system.precision, system.score)
         effects = (system.shifts - system.couplings @ coefficients[:, None])[..., 0]
         cells, slopes = self._combined(coefficients, np.matvec(system.roots.mT, effects) * self._scales())
-        return cells[self.cell] + slopes @ self.x, cells[self.wanted_cell] + slopes @ self.wanted_x
+        return cells[units.cell] + slopes @ regressors.x, cells[units.wanted_cell] + slopes @ regressors.wanted_x
 
     def _scales(self) -> Array:
-        return np.repeat([self.sd["cluster"], self.sd["cell"]], [1, self.shape[1]])
+        """(effect,): the standard deviation of each of a cluster's effects."""
+        return np.repeat([self.chain.sd["cluster"], self.chain.sd["cell"]], [1, self.units.slots])
+
+    def _prior_precision(self) -> Array:
+        return np.repeat([MEAN_SD**-2, SLOPE_SD**-2], [self.units.groups, len(self.regressors.x)])
 
     def _combined(self, coefficients: Array, effects: Array) -> tuple[Array, Array]:
-        groups = self.means.shape[2]
-        return (self.means @ coefficients[:groups] + effects @ self.pattern.T).ravel(), coefficients[groups:]
+        """The cells' values, and the slopes."""
+        units = self.units
+        cell_values = units.means @ coefficients[: units.groups] + effects @ units.pattern.T
+        return cell_values.ravel(), coefficients[units.groups :]
 
-    def _system(self) -> "_System":
-        variance = self.sd["residual"] ** 2
-        within = self.counts[:, :, None] * np.eye(self.shape[1])
-        response, cell_x, xx = self.response, self.cell_x, self.xx
-        if self.person is not None:
-            shrink = self.sd["person"] ** 2 / (variance + self.classes * self.sd["person"] ** 2)
-            within = within - np.tensordot(shrink, self.together, 1)
-            cell_x = cell_x - np.tensordot(shrink, self.class_cell_x, 1)
-            xx = xx - np.tensordot(shrink, self.class_xx, 1)
-            by_person = np.bincount(self.person, response, len(self.visits))
-            response = response - (shrink[self.class_of] * by_person)[self.person]
+    def _system(self) -> _System:
+        units, people, regressors, sd = self.units, self.units.people, self.regressors, self.chain.sd
+        variance, cells = sd["residual"] ** 2, units.counts.size
+        within = units.counts[:, :, None] * np.eye(units.slots)
+        response, cell_x, xx = self.chain.response, regressors.cell_x, regressors.xx
+        if people is not None:
+            shrink = sd["person"] ** 2 / (variance + people.classes * sd["person"] ** 2)
+            within = within - np.tensordot(shrink, people.together, 1)
+            cell_x = cell_x - np.tensordot(shrink, regressors.class_cell_x, 1)
+            xx = xx - np.tensordot(shrink, regressors.class_xx, 1)
+            by_person = np.bincount(people.observed, response, len(people.visits))
+            response = response - (shrink[people.class_of] * by_person)[people.observed]
         within = within / variance
-        totals = np.bincount(self.cell, response, self.counts.size).reshape(*self.shape, 1) / variance
-        cross = np.concatenate([within @ self.means, cell_x / variance], axis=2)
-        means = self.means.reshape(self.counts.size, -1)
-        top = means.T @ cross.reshape(self.counts.size, -1)
-        precision = np.vstack([top, np.hstack([top[:, means.shape[1] :].T, xx / variance])]) + np.diag(self.prior)
-        score = np.concatenate([means.T @ totals.ravel(), self.x @ response / variance])
+        totals = np.bincount(units.cell, response, cells).reshape(*units.counts.shape, 1) / variance
+        cross = np.concatenate([within @ units.means, cell_x / variance], axis=2)
+        means = units.means.reshape(cells, -1)
+        top = means.T @ cross.reshape(cells, -1)
+        bottom = np.hstack([top[:, units.groups :].T, xx / variance])
+        precision = np.vstack([top, bottom]) + np.diag(self._prior_precision())
+        score = np.concatenate([means.T @ totals.ravel(), regressors.x @ response / variance])
 
-        loading = self.pattern * self._scales()
+        loading = units.pattern * self._scales()
         roots = np.linalg.inv(np.linalg.cholesky(np.eye(loading.shape[1]) + loading.T @ within @ loading))
         projection = roots @ loading.T
         couplings, shifts = projection @ cross, projection @ totals
@@ -165,30 +156,30 @@ class Sampler:
         return _System(within, cross, totals, roots, couplings, shifts, precision, score)
 
     def _draw_locations(self, rng: np.random.Generator) -> None:
-        system = self._system()
+        system, chain, pattern = self._system(), self.chain, self.units.pattern
         root = np.linalg.cholesky(system.precision)
         noise = root @ rng.standard_normal(len(root))
-        self.coefficients = np.linalg.solve(system.precision, system.score + noise)
-        centre = (system.shifts - system.couplings @ self.coefficients[:, None])[..., 0]
+        chain.coefficients = np.linalg.solve(system.precision, system.score + noise)
+        centre = (system.shifts - system.couplings @ chain.coefficients[:, None])[..., 0]
         standard = np.matvec(system.roots.mT, centre + rng.standard_normal(centre.shape))
         effects = standard * self._scales()
-        pull = system.totals[..., 0] - system.cross @ self.coefficients
-        for name, part in self.parts.items():
-            if name in self.free:
+        residual_totals = system.totals[..., 0] - system.cross @ chain.coefficients
+        for name, part in EFFECTS.items():
+            if name in self.units.random:
                 effects[:, part] = 0
-                direction = standard[:, part] @ self.pattern[:, part].T
+                direction = standard[:, part] @ pattern[:, part].T
                 weighted = np.matvec(system.within, direction)
-                score = np.vdot(direction, pull) - np.vdot(weighted, effects @ self.pattern.T)
+                score = np.vdot(direction, residual_totals) - np.vdot(weighted, effects @ pattern.T)
                 effects[:, part] = self._rescaled(name, standard[:, part], np.vdot(weighted, direction), score, rng)
-        self.cell_values, self.slopes = self._combined(self.coefficients, effects)
+        chain.cell_values, chain.slopes = self._combined(chain.coefficients, effects)
 
-    def _draw_people(self, person: Array, residual: Array, rng: np.random.Generator) -> None:
-        variance, sd = self.sd["residual"] ** 2, self.sd["person"]
-        totals = np.bincount(person, residual, len(self.visits)) / variance
-        spread = ((1 + self.classes * sd**2 / variance) ** -0.5)[self.class_of]
+    def _draw_people(self, people: People, residual: Array, rng: np.random.Generator) -> None:
+        variance, sd = self.chain.sd["residual"] ** 2, self.chain.sd["person"]
+        totals = np.bincount(people.observed, residual, len(people.visits)) / variance
+        spread = ((1 + people.classes * sd**2 / variance) ** -0.5)[people.class_of]
         standard = spread * (spread * sd * totals + rng.standard_normal(len(totals)))
-        information = standard**2 @ self.visits / variance
-        self.person_effects = self._rescaled("person", standard, information, standard @ totals, rng)
+        information, score = float(standard**2 @ people.visits / variance), float(standard @ totals)
+        self.chain.person_effects = self._rescaled("person", standard, information, score, rng)
 
     def _rescaled(
         self, name: str, standard: Array, information: float, score: float, rng: np.random.Generator
@@ -199,41 +190,23 @@ class Sampler:
         effects = standard * sd
         proposed = math.sqrt(np.vdot(effects, effects) / rng.chisquare(effects.size - 1))
         accepted = rng.standard_exponential() > (proposed**2 - sd**2) / (2 * EFFECT_SD**2)
-        self.sd[name] = proposed if accepted else abs(sd)
+        self.chain.sd[name] = proposed if accepted else abs(sd)
         return effects
 
     def _draw_probit(self, signs: Array, fitted: Array, rng: np.random.Generator) -> None:
         from scipy.special import ndtr, ndtri
 
+        chain, random, prior = self.chain, self.units.random, self._prior_precision()
         share = (1 - rng.random(len(fitted))) * ndtr(signs * fitted)
         residual = -signs * ndtri(share.clip(1e-300, 1 - 1e-16))
         # Signs say nothing of the overall scale, along which the chain would creep; so draw that too (Liu and Wu).
-        squares = residual @ residual + self.prior @ self.coefficients**2
-        squares += sum((self.sd[name] / EFFECT_SD) ** 2 for name in self.free)
-        scale = math.sqrt(rng.chisquare(len(fitted) + len(self.prior) + len(self.free)) / squares)
-        self.response = (fitted + residual) * scale
-        self.cell_values, self.slopes = self.cell_values * scale, self.slopes * scale
-        self.sd |= {name: self.sd[name] * scale for name in self.free}
-        if self.person is not None:
-            self.person_effects *= scale
-
-
-@dataclass(frozen=True)
-class _System:
-    """Normal equations with person effects integrated out; `precision` and `score` lose the other effects too."""
-
-    within: Array
-    cross: Array
-    totals: Array
-    roots: Array
-    couplings: Array
-    shifts: Array
-    precision: Array
-    score: Array
-
-
-def _sums(columns: Array, groups: Array, count: int) -> Array:
-    return np.array([np.bincount(groups, column, count) for column in columns]).reshape(len(columns), count).T
+        squares = residual @ residual + prior @ chain.coefficients**2
+        squares += sum((chain.sd[name] / EFFECT_SD) ** 2 for name in random)
+        scale = math.sqrt(rng.chisquare(len(fitted) + len(prior) + len(random)) / squares)
+        chain.response = (fitted + residual) * scale
+        chain.cell_values, chain.slopes = chain.cell_values * scale, chain.slopes * scale
+        chain.person_effects = chain.person_effects * scale
+        chain.sd |= {name: chain.sd[name] * scale for name in random}
 
 
 def truncated_normal(low: Array, high: Array, rng: np.random.Generator) -> Array:

@@ -8,7 +8,7 @@ from lcrt_std.common.progress import progress
 from lcrt_std.imputation.conditional import Conditional, nesting_at, nesting_of, normal_noise
 from lcrt_std.imputation.diagnostics import Trace
 from lcrt_std.imputation.predictors import Predictors
-from lcrt_std.imputation.variables import Variable
+from lcrt_std.imputation.variables import ModelledColumn
 
 STEPS_PER_SWEEP = 4
 # The burn-in, in units of the distance between two imputations.
@@ -35,14 +35,14 @@ def imputations(
                     model.advance(STEPS_PER_SWEEP, rng)
                     model.impute(lambda sampler: normal_noise(sampler, rng), rng)
                 if sweep > 0:
-                    sds = {f"{name} sd": s.sd[name] for s in own[0].samplers[:1] for name in s.free}
+                    sds = {f"{name} sd": s.chain.sd[name] for s in own[0].samplers[:1] for name in s.units.random}
                     trace.record(variable, 1, sweep, sds)
             advance(1)
             if sweep > 0 and sweep % iterations == 0:
                 yield
 
 
-def _models(variable: Variable, predictors: Predictors) -> list[Conditional]:
+def _models(variable: ModelledColumn, predictors: Predictors) -> list[Conditional]:
     """One model, unless a covariate is the variable's own baseline value.
 
     That visit then has no residual, which would distort every variance, so it is modelled apart.

@@ -6,20 +6,18 @@ import operator
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
-import narwhals as nw
 import numpy as np
 import polars as pl
 
 from lcrt_std import limits
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.rows import is_factor
-from lcrt_std.errors import DataError, LimitError
-from lcrt_std.formula.bases import basis_columns
-from lcrt_std.formula.compiler import Compiler
-from lcrt_std.formula.functions import BASES, CELL_FUNCTIONS, FACTORS
+from lcrt_std.errors import LimitError
+from lcrt_std.formula.functions import CELL_FUNCTIONS, FACTORS
+from lcrt_std.formula.in_memory import Evaluator
 from lcrt_std.formula.syntax import Call, Name, Node, column_names, is_call, walk
 from lcrt_std.formula.terms import Formula, Term
-from lcrt_std.imputation.variables import Variable, dummies
+from lcrt_std.imputation.variables import ModelledColumn, dummies
 from lcrt_std.imputation.visits import Visits, group_means
 from lcrt_std.spec import Spec
 
@@ -28,7 +26,7 @@ class Predictors:
     """`variables` starts with the outcome. `periods` is the period column in the order of `visits`, if any."""
 
     def __init__(
-        self, visits: Visits, variables: list[Variable], formula: Formula, spec: Spec, periods: pl.Series | None
+        self, visits: Visits, variables: list[ModelledColumn], formula: Formula, spec: Spec, periods: pl.Series | None
     ) -> None:
         self.visits, self.variables, self.spec, self.periods = visits, variables, spec, periods
         self.outcome = variables[0]
@@ -45,11 +43,11 @@ class Predictors:
         self.cell_sizes = np.bincount(visits.cell).astype(float)
         self._fixed: dict[Node, list[Array]] = {}
 
-    def changes(self, target: Variable) -> bool:
+    def changes(self, target: ModelledColumn) -> bool:
         """Whether the predictors of `target` hold imputed values."""
         return any(other.incomplete for other in self.variables if other is not target)
 
-    def of(self, target: Variable, without: Sequence[str] = ()) -> Array:
+    def of(self, target: ModelledColumn, without: Sequence[str] = ()) -> Array:
         """One row for each unit of `target`. The variables named in `without` lose their main effects."""
         columns: list[Array] = []
         for column in self._columns(target, without):
@@ -62,7 +60,7 @@ class Predictors:
                 )
         return np.array(columns, float).reshape(len(columns), len(target.values)).T
 
-    def _columns(self, target: Variable, without: Sequence[str]) -> Iterator[Array]:
+    def _columns(self, target: ModelledColumn, without: Sequence[str]) -> Iterator[Array]:
         visits = self.visits
 
         def by_unit(column: Array) -> Array:
@@ -105,16 +103,30 @@ class Predictors:
 
     def _block(self, node: Node) -> list[Array]:
         """The columns of one formula variable, by row."""
-        values = _Evaluator(self, node)
-        if is_factor(node, values.compiler):
+        evaluator = Evaluator()
+        for name in column_names(node):
+            evaluator.bind(Name(name), self._current(name))
+        for part in reversed(list(walk(node))):
+            if isinstance(part, Call) and part.function in CELL_FUNCTIONS:
+                evaluator.bind(part, pl.Series(self._cell_function(part, evaluator)))
+        if is_factor(node, evaluator.compiler):
             inner = node.args[0] if isinstance(node, Call) and node.function in FACTORS else node
-            return dummies(values.series(values.compiler.value(inner)).rank("dense").to_numpy())
-        parts: Sequence[Node] = [node]
-        if isinstance(node, Call) and node.function in BASES:
-            parts = basis_columns(node, node.args[0], _Sample(values.numbers(node.args[0])))
-        return [(column := values.numbers(part)) - column.mean() for part in parts]
+            return dummies(evaluator.values(inner).rank("dense").to_numpy())
+        return [column - column.mean() for column in evaluator.numeric_columns(node)]
 
-    def current(self, name: str) -> pl.Series:
+    def _cell_function(self, call: Call, evaluator: Evaluator) -> Array:
+        """By row. Unlike in `fit`, it covers the imputed rows, and so changes from sweep to sweep."""
+        visits = self.visits
+        by_cell = group_means(evaluator.numbers(call.args[0]), visits.cell) if call.args else self.cell_sizes
+        values = by_cell[visits.cell]
+        if call.function != "baseline_mean":
+            return values
+        first = visits.period == 0
+        baseline = np.full(int(visits.cluster.max()) + 1, values[first].mean())
+        baseline[visits.cluster[first]] = values[first]
+        return baseline[visits.cluster]
+
+    def _current(self, name: str) -> pl.Series:
         """A column by row, with its present imputations."""
         if name == self.spec.treatment:
             return pl.Series(self.visits.arm)
@@ -122,62 +134,6 @@ class Predictors:
             return self.periods
         variable = next(variable for variable in self.variables if variable.name == name)
         return variable.decoded(variable.by_row(variable.values))
-
-
-class _Evaluator:
-    """Computes the parts of one formula variable from the present values."""
-
-    def __init__(self, predictors: Predictors, node: Node) -> None:
-        self.columns: dict[str, pl.Series] = {}
-        self.compiler = Compiler()
-        for name in column_names(node):
-            self._bind(Name(name), predictors.current(name))
-        visits = predictors.visits
-        for part in reversed(list(walk(node))):
-            if not isinstance(part, Call) or part.function not in CELL_FUNCTIONS:
-                continue
-            by_cell = group_means(self.numbers(part.args[0]), visits.cell) if part.args else predictors.cell_sizes
-            values = by_cell[visits.cell]
-            if part.function == "baseline_mean":
-                first = visits.period == 0
-                baseline = np.full(int(visits.cluster.max()) + 1, values[first].mean())
-                baseline[visits.cluster[first]] = values[first]
-                values = baseline[visits.cluster]
-            self._bind(part, pl.Series(values))
-
-    def _bind(self, node: Node, column: pl.Series) -> None:
-        alias = f"c{len(self.columns)}"
-        kind = "number" if column.dtype.is_numeric() else "boolean" if column.dtype == pl.Boolean else "text"
-        self.columns[alias] = column.cast(pl.String) if column.dtype in (pl.Enum, pl.Categorical) else column
-        self.compiler.bound[node] = (nw.col(alias), kind)
-
-    def series(self, value: nw.Expr) -> pl.Series:
-        return nw.from_native(pl.DataFrame(self.columns)).with_columns(value=value).to_native()["value"]
-
-    def numbers(self, node: Node) -> Array:
-        values = self.series(self.compiler.number(node)).to_numpy()
-        if not np.isfinite(values).all():
-            raise DataError(
-                f"{node} is {values[~np.isfinite(values)][0]} for some values of {', '.join(column_names(node))}. "
-                "Correct them, or change the term."
-            )
-        return values
-
-
-class _Sample:
-    """A `Distribution` of values in memory."""
-
-    def __init__(self, values: Array) -> None:
-        self.values, self.count = values, len(values)
-        self.low, self.high, self.mean = float(values.min()), float(values.max()), float(values.mean())
-
-    def quantiles(self, probabilities: Sequence[float], low: float, high: float) -> list[float]:
-        inside = self.values[(self.values >= low) & (self.values <= high)]
-        return np.quantile(inside, probabilities).tolist() if len(inside) else [low] * len(probabilities)
-
-    def moments(self, unit: float, highest: int) -> Array:
-        scaled = (self.values - self.mean) / unit
-        return np.array([(scaled**power).mean() for power in range(highest + 1)])
 
 
 def standardized(columns: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.imputation.predictors import Predictors, standardized
-from lcrt_std.imputation.variables import Variable
+from lcrt_std.imputation.variables import ModelledColumn
 
 SAMPLE = 20_000
 # Residuals more skewed than this follow no normal model, but those of normal scores may.
@@ -31,7 +31,7 @@ def prepare(predictors: Predictors, rng: np.random.Generator) -> None:
             variable.levels = _splitting_order(columns, variable.values[units].astype(np.int64))
 
 
-def _sample(predictors: Predictors, variable: Variable, rng: np.random.Generator) -> tuple[Array, Array]:
+def _sample(predictors: Predictors, variable: ModelledColumn, rng: np.random.Generator) -> tuple[Array, Array]:
     units = np.flatnonzero(~variable.missing)
     units = rng.choice(units, SAMPLE, replace=False) if len(units) > SAMPLE else units
     group = predictors.visits.group[units] if variable.level == "row" else np.zeros(len(units), np.int64)

@@ -1,5 +1,6 @@
 """Shifting imputed outcomes so that they stay values of their kind."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,33 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.errors import OptionError
+from lcrt_std.imputation.imputations import Filled, Imputations
 
 LARGEST_LOG_RATIO = 20
 
 
-def shifted(values: pl.Series, kind: str, labels: list[Any], deltas: Array, cells: Array, chances: Array) -> pl.Series:
+def shifted(imputations: Imputations, treated: float, control: float) -> Imputations:
+    """With the imputed outcomes moved by arm, as `ImputedData.shift` describes."""
+    record, original, cells = imputations.record, imputations.original, imputations.cells
+    if any(record.delta):
+        raise OptionError("These imputations are shifted already; shift the ones that impute() returned.")
+    if record.outcome not in imputations.filled or not (treated or control):
+        return imputations
+    filled = imputations.filled[record.outcome]
+    deltas = np.where(cells % 2, treated, control)
+    # The same random numbers for every shift, so that a larger shift never gives a smaller value.
+    chances = np.random.default_rng([record.seed, 1]).random((record.m, len(deltas)))[:, imputations.ranks]
+    kind = record.variables[record.outcome][0]
+    values = _moved(filled.values, kind, record.outcome_labels, deltas, cells, chances)
+    return replace(
+        imputations,
+        original=original.with_columns(original[record.outcome].cast(values.dtype)),
+        filled=imputations.filled | {record.outcome: Filled(filled.rows, values)},
+        record=replace(record, delta=(treated, control)),
+    )
+
+
+def _moved(values: pl.Series, kind: str, labels: list[Any], deltas: Array, cells: Array, chances: Array) -> pl.Series:
     """`chances` is (imputation, row), uniform; `deltas` and `cells` have an entry for each row."""
     if kind == "binary":
         spelled = pl.Series(values.name, labels).cast(values.dtype)

@@ -16,7 +16,7 @@ import polars as pl
 from lcrt_std.common.atomic import atomic_path
 from lcrt_std.errors import DataError, OptionError, OutputError
 from lcrt_std.imputation.diagnostics import TRACE
-from lcrt_std.imputation.imputed import Filled, ImputedData, Record
+from lcrt_std.imputation.imputations import Filled, Imputations, Record
 
 FORMAT = 1
 KEY = "lcrt_std.imputed"
@@ -24,21 +24,21 @@ NUMBER, ROW, CELL, RANK = (f"lcrt_std.{name}" for name in ("imputation", "row", 
 UNREADABLE = (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
-def save(imputed: ImputedData, path: str | os.PathLike[str], overwrite: bool) -> None:
-    original, record = imputed.original, imputed._record
+def save(imputed: Imputations, path: str | os.PathLike[str], overwrite: bool) -> None:
+    original, record = imputed.original, imputed.record
     if clash := {NUMBER, ROW, CELL, RANK} & set(original.columns):
         raise OutputError(f"The file format uses the column name {clash.pop()!r}; rename that column.")
     parts = [original.with_columns(pl.lit(0, pl.Int32).alias(NUMBER))]
-    for name, filled in imputed._filled.items():
+    for name, filled in imputed.filled.items():
         numbers = np.repeat(np.arange(1, record.m + 1, dtype=np.int32), len(filled.rows))
-        by_row = {ROW: filled.rows} | ({CELL: imputed._cells, RANK: imputed._ranks} if name == record.outcome else {})
+        by_row = {ROW: filled.rows} | ({CELL: imputed.cells, RANK: imputed.ranks} if name == record.outcome else {})
         columns = {key: np.tile(values, record.m).astype(np.int32) for key, values in by_row.items()}
         parts.append(pl.DataFrame({name: filled.values, NUMBER: numbers, **columns}))
     about = {
         "format": FORMAT,
         "record": asdict(record),
         "rows": len(original),
-        "filled": {name: len(filled.rows) for name, filled in imputed._filled.items()},
+        "filled": {name: len(filled.rows) for name, filled in imputed.filled.items()},
         "trace": imputed.trace.to_dict(as_series=False),
     }
     with atomic_path(path, overwrite) as temporary:
@@ -62,8 +62,7 @@ def holds_imputations(path: str | os.PathLike[str]) -> bool:
         return False
 
 
-def load_imputed(path: str | os.PathLike[str]) -> ImputedData:
-    """Read the imputations that `ImputedData.save` or `lcrt-std impute` wrote."""
+def load(path: str | os.PathLike[str]) -> Imputations:
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"{path!r} is not the path of a file.")
     if not holds_imputations(path):
@@ -84,7 +83,7 @@ def load_imputed(path: str | os.PathLike[str]) -> ImputedData:
     return found
 
 
-def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> ImputedData:
+def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> Imputations:
     record, start = Record(**about["record"]), about["rows"]
     if len(table) != start + record.m * sum(about["filled"].values()):
         raise ValueError("its rows do not match its metadata")
@@ -103,4 +102,4 @@ def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> ImputedData:
         filled[name] = Filled(rows, part[name].rechunk())
         if name == record.outcome:
             cells, ranks = (part[key].head(count).to_numpy().astype(np.int64) for key in (CELL, RANK))
-    return ImputedData(original, pl.DataFrame(about["trace"], schema=TRACE), filled, cells, ranks, record)
+    return Imputations(original, pl.DataFrame(about["trace"], schema=TRACE), filled, cells, ranks, record)

@@ -8,7 +8,7 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.errors import DataError, Notes, label
-from lcrt_std.imputation.visits import Level, Visits, is_constant, is_personal, known_rows, taken
+from lcrt_std.imputation.visits import Unit, Visits, is_constant, is_personal, known_rows, taken
 
 # "continuous" may take any value; "ordered" and "count" only values that were observed.
 Kind = Literal["continuous", "ordered", "count", "binary", "categorical"]
@@ -16,16 +16,16 @@ MOST_DUMMIES = 50
 
 
 @dataclass(frozen=True)
-class Scale:
+class LatentScale:
     """A latent normal scale. Value k of `support` stands for the interval between `cuts` k - 1 and k."""
 
-    support: Array
-    centres: Array
-    cuts: Array
-    tied: Array
+    support: Array  # (distinct value,)
+    centres: Array  # (distinct value,)
+    cuts: Array  # (distinct value - 1,)
+    tied: Array  # (distinct value,): whether it was observed more than once
 
     @classmethod
-    def of(cls, observed: Array, by_rank: bool) -> "Scale":
+    def of(cls, observed: Array, by_rank: bool) -> "LatentScale":
         from scipy.special import ndtri
 
         support, counts = np.unique(observed, return_counts=True)
@@ -38,7 +38,7 @@ class Scale:
 
 
 @dataclass
-class Variable:
+class ModelledColumn:
     """`values` has one entry for each unit: a number, or a position in `labels`. Imputation overwrites `missing`.
 
     `scores` are the same values on the scale where they are modelled.
@@ -46,14 +46,14 @@ class Variable:
 
     name: str
     kind: Kind
-    level: Level
-    units: Array | None
-    values: Array
-    scores: Array
-    missing: Array
+    level: Unit
+    units: Array | None  # (visit,): the unit of each, or None if the units are the visits
+    values: Array  # (unit,)
+    scores: Array  # (unit,)
+    missing: Array  # (unit,)
     labels: pl.Series | None
     dtype: pl.DataType
-    scale: Scale | None = None
+    scale: LatentScale | None = None
     # The levels that get a model of their own, in the order in which they are split off.
     levels: tuple[int, ...] = ()
 
@@ -78,7 +78,7 @@ class Variable:
 
     def rescale(self, by_rank: bool) -> None:
         """After `start`: impute only observed values, modelled as they are or `by_rank` as normal scores."""
-        self.scale = Scale.of(self.values[~self.missing], by_rank)
+        self.scale = LatentScale.of(self.values[~self.missing], by_rank)
         if by_rank:
             self.scores = self.scale.centres[np.unique(self.values, return_inverse=True)[1]]
 
@@ -95,10 +95,10 @@ def dummies(codes: Array) -> list[Array]:
     return [codes == level for level in common if counts[level]]
 
 
-def covariate(column: pl.Series, visits: Visits, is_factor: bool, notes: Notes) -> Variable:
+def covariate(column: pl.Series, visits: Visits, is_factor: bool, notes: Notes) -> ModelledColumn:
     """`column` is in the order of `visits`. Its level is the widest unit within which it never changes."""
     _check(column)
-    level: Level = "row"
+    level: Unit = "row"
     if is_constant(column, visits.cluster):
         level = "cluster"
     elif visits.person is not None and is_personal(column, visits.person, visits.period):
@@ -122,7 +122,7 @@ def covariate(column: pl.Series, visits: Visits, is_factor: bool, notes: Notes) 
 
 def outcome(
     column: pl.Series, kind: Kind, events: tuple[object, ...] = (), others: tuple[object, ...] = ()
-) -> Variable:
+) -> ModelledColumn:
     """A binary outcome takes the spellings of 1 as `events` and those of 0 as `others`."""
     _check(column)
     if kind != "binary":
@@ -140,15 +140,15 @@ def _check(column: pl.Series) -> None:
         raise DataError(f"Column {column.name!r} holds {value}. Correct it or set it to missing.")
 
 
-def _coded(codes: Array, labels: pl.Series, level: Level, units: Array | None) -> Variable:
+def _coded(codes: Array, labels: pl.Series, level: Unit, units: Array | None) -> ModelledColumn:
     kind: Kind = "binary" if len(labels) <= 2 else "categorical"
-    return Variable(labels.name, kind, level, units, codes, codes.copy(), np.isnan(codes), labels, labels.dtype)
+    return ModelledColumn(labels.name, kind, level, units, codes, codes.copy(), np.isnan(codes), labels, labels.dtype)
 
 
-def _numeric(column: pl.Series, kind: Kind, level: Level, units: Array | None) -> Variable:
+def _numeric(column: pl.Series, kind: Kind, level: Unit, units: Array | None) -> ModelledColumn:
     values = column.cast(pl.Float64).to_numpy().copy()
     missing = np.isnan(values)
     observed = values[~missing]
     scores = (values - observed.mean()) / (observed.std() or 1.0)
     dtype = pl.Float64() if kind == "continuous" else column.dtype
-    return Variable(column.name, kind, level, units, values, scores, missing, None, dtype)
+    return ModelledColumn(column.name, kind, level, units, values, scores, missing, None, dtype)

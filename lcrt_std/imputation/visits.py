@@ -9,8 +9,9 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.diagnose import refuse_missing_key
-from lcrt_std.engine.rows import Rows, prepare_rows, refuse_too_many, request_of
+from lcrt_std.engine.cohort import _refuse_repeated_visit
+from lcrt_std.engine.diagnose import refuse_missing_key, refuse_unusable
+from lcrt_std.engine.rows import Rows, State, prepare_rows, refuse_too_many, request_of
 from lcrt_std.errors import DataError, Notes, label, listing, plural
 from lcrt_std.formula.terms import Formula
 from lcrt_std.imputation.gather import MOST_ROWS, too_many_rows
@@ -18,7 +19,7 @@ from lcrt_std.sources.table import open_table
 from lcrt_std.sources.values.periods import require_order
 from lcrt_std.spec import Spec
 
-Level = Literal["cluster", "cell", "person", "row"]
+Unit = Literal["cluster", "cell", "person", "row"]
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,18 @@ class Visits:
     `row` is its place in the table. `group` numbers the combinations of period, arm and implementation.
     """
 
-    row: Array
-    cluster: Array
-    period: Array
-    arm: Array
-    group: Array
-    person: Array | None
+    row: Array  # (visit,)
+    cluster: Array  # (visit,)
+    period: Array  # (visit,)
+    arm: Array  # (visit,)
+    group: Array  # (visit,)
+    person: Array | None  # (visit,)
 
     @cached_property
     def cell(self) -> Array:
         return renumbered(self.cluster * (int(self.period.max()) + 1) + self.period)
 
-    def units(self, level: Level) -> Array | None:
+    def units(self, level: Unit) -> Array | None:
         """Each row's unit at a level; None for rows themselves."""
         return None if level == "row" else getattr(self, level)
 
@@ -89,7 +90,7 @@ def lay_out(
     person = None
     if spec.subject:
         require_order(order_known, periods, spec.period, "Imputing a cohort")
-        person = _people(roles, cluster, period, spec)
+        person = _people(rows, roles, cluster, period)
         if not supported[cell].all():
             # A screening visit without outcomes takes no part, but may be where baseline values are recorded.
             for name in (name for name in modelled[1:] if is_personal(table[name], person, period)):
@@ -130,30 +131,40 @@ def _codes(values: pl.Series) -> Array:
 
 
 def _checked_roles(rows: Rows) -> pl.DataFrame:
-    spec, backend = rows.spec, rows.table.backend
-    for check in rows.checks:
-        wrong = backend.collect(rows.frame.filter(check.fails).select(value=check.value).head(1))
-        if len(wrong):
-            raise DataError(f"Column {check.column!r} holds {label(wrong.item())}. {check.remedy}")
-    names = ["cluster", "period", "arm", *["subject"] * bool(spec.subject), *["skip"] * bool(spec.implementation)]
-    roles = backend.collect(rows.frame.select("at", *names)).sort("at")
-    for role in ("cluster", "period", "subject"):
-        if role in roles and roles[role].null_count():
-            refuse_missing_key(getattr(spec, role), role, roles[role].null_count())
+    """The rows' roles, after the checks of `fit`. Those see incomplete rows too, as they are about to be completed."""
+    spec = rows.spec
+    names = ["at", "cluster", "period", "arm", "state"]
+    state = nw.col("arm").fill_null(int(State.INCOMPLETE))
+    if spec.subject:
+        names.append("subject")
+    if spec.implementation:
+        names.append("skip")
+        state = nw.when(nw.col("skip") == 1).then(int(State.IMPLEMENTATION)).otherwise(state)
+    fails = nw.any_horizontal(*(check.fails for check in rows.checks), ignore_nulls=True)
+    state = nw.when(fails).then(int(State.INVALID)).otherwise(state)
+    completed = replace(rows, frame=rows.frame.with_columns(state=state.cast(nw.Int8)))
+    roles = rows.table.backend.collect(completed.frame.select(names)).sort("at")
+    refuse_unusable(completed, roles.group_by("cluster", "period", "state").agg(rows=pl.len()))
+    if spec.subject and roles["subject"].null_count():
+        refuse_missing_key(spec.subject, "person", roles["subject"].null_count())
     return roles
 
 
 def _cell_arms(roles: pl.DataFrame, cell: Array, size: int, spec: Spec) -> tuple[Array, Array]:
-    """Each cell's arm, and a row that states it: -1 in a cell without rows."""
+    """Each cell's arm, and a row that states it: -1 in a cell without rows.
+
+    `fit` can leave out a cell of unknown arm, or an implementation cell of both. Imputation must model them.
+    """
     arm = roles["arm"].to_numpy()
     control, treated = (np.bincount(cell[arm == value], minlength=size) > 0 for value in (0, 1))
-    for wrong, fault in ((control & treated, "both arms"), (~control & ~treated, "no treatment in any row")):
-        if len(found := np.flatnonzero(wrong[cell])):
-            cluster, period = roles.select("cluster", "period").row(int(found[0]))
-            raise DataError(
-                f"Column {spec.treatment!r} gives cluster {label(cluster)} {fault} in period {label(period)}. "
-                "Treatment is assigned by cluster and period and is never imputed; correct it."
-            )
+    if len(unclear := np.flatnonzero((control == treated)[cell])):
+        first = int(unclear[0])
+        fault = "both arms" if treated[cell[first]] else "no treatment in any row"
+        cluster, period = roles.select("cluster", "period").row(first)
+        raise DataError(
+            f"Column {spec.treatment!r} gives cluster {label(cluster)} {fault} in period {label(period)}. "
+            "Treatment is assigned by cluster and period and is never imputed; correct it."
+        )
     return treated.astype(np.int64), known_rows(~np.isnan(arm), cell, size)
 
 
@@ -188,16 +199,11 @@ def _spread(table: pl.DataFrame, name: str, rows: Array) -> pl.DataFrame:
     return table.with_columns(column.zip_with(column.is_not_null(), taken(column, rows)))
 
 
-def _people(roles: pl.DataFrame, cluster: Array, period: Array, spec: Spec) -> Array:
+def _people(rows: Rows, roles: pl.DataFrame, cluster: Array, period: Array) -> Array:
     subject = _codes(roles["subject"])
     person = _codes(pl.Series(cluster * (int(subject.max()) + 1) + subject))
-    repeated = pl.Series(person * (int(period.max()) + 1) + period).is_duplicated()
-    if repeated.any():
-        where, when, who = roles.filter(repeated).select("cluster", "period", "subject").sort(pl.all()).row(0)
-        raise DataError(
-            f"Column {spec.subject!r}: person {label(who)} of cluster {label(where)} has more than one row in period "
-            f"{label(when)}. A cohort needs one row per person and period; remove or merge the duplicates."
-        )
+    if pl.Series(person * (int(period.max()) + 1) + period).is_duplicated().any():
+        _refuse_repeated_visit(rows)
     return person
 
 

@@ -14,9 +14,9 @@ from lcrt_std.engine.reduction import SHARED
 from lcrt_std.errors import DataError, Notes, OptionError, listing
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
-from lcrt_std.imputation.imputed import ImputedData, Record
-from lcrt_std.imputation.storage import holds_imputations, load_imputed
-from lcrt_std.sources.engines.backends import Polars
+from lcrt_std.imputation.imputations import Imputations, Record
+from lcrt_std.imputation.imputed import ImputedData, imputations_of, load_imputed
+from lcrt_std.imputation.storage import holds_imputations
 from lcrt_std.sources.files import Source
 from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
@@ -41,18 +41,34 @@ class Stack:
     record: Record | None = None
 
 
+def is_imputed(data: Any, spec: Spec) -> bool:
+    """Whether `data` holds imputations, in any form. Of a file, only the first bytes and the footer are read."""
+    return bool(spec.imputation) or _is_in_parts(data) or _saved_path(data) is not None
+
+
+def _is_in_parts(data: Any) -> bool:
+    return isinstance(data, ImputedData | list | tuple) or _is_kernel(data)
+
+
+def _is_kernel(data: Any) -> bool:
+    return "miceforest" in sys.modules and isinstance(data, sys.modules["miceforest"].ImputedData)
+
+
+def _saved_path(data: Any) -> str | PathLike[str] | None:
+    path = data.path if isinstance(data, Source) else data
+    return path if isinstance(path, str | PathLike) and holds_imputations(path) else None
+
+
 def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
     needs = request.needs
-    path = data.path if isinstance(data, Source) else data
-    if isinstance(path, str | PathLike) and holds_imputations(path):
+    if path := _saved_path(data):
         if isinstance(data, Source) and (data.derive or data.where or data.query or data.wide):
             raise OptionError(
                 f"{path} holds imputations, which derive=, where=, query= and wide= cannot change. Give them to "
                 "impute, which keeps the derived columns."
             )
         data = load_imputed(path)
-    is_kernel = "miceforest" in sys.modules and isinstance(data, sys.modules["miceforest"].ImputedData)
-    if not (is_kernel or isinstance(data, ImputedData | list | tuple)):
+    if not _is_in_parts(data):
         return Stack(data, spec)
     if spec.imputation:
         raise OptionError("imputation= names a column of a stacked table. These imputations need none; drop it.")
@@ -61,12 +77,13 @@ def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
         number += "_"
     numbered = replace(spec, imputation=number)
     if isinstance(data, ImputedData):
-        available = data.original.columns
+        imputed = imputations_of(data)
+        available = imputed.original.columns
         names = {name: available[position_of(name, available, notes)] for name in needs}
-        _carry_notes(data, spec, names, notes)
-        stacked = _stack_filled(data, list(dict.fromkeys(names.values())), number)
-        return Stack(stacked, _with_codings(numbered, data._record), True, data.original, data._record)
-    if not is_kernel:
+        _carry_notes(imputed, spec, names, notes)
+        stacked = _stack_filled(imputed, list(dict.fromkeys(names.values())), number)
+        return Stack(stacked, _with_codings(numbered, imputed.record), True, imputed.original, imputed.record)
+    if not _is_kernel(data):
         return Stack(_stack_tables(data, request, number, notes), numbered)
     if not data.iteration_count():
         raise DataError("The miceforest kernel holds only its random starting values. Run kernel.mice(5) first.")
@@ -88,34 +105,34 @@ def _with_codings(spec: Spec, record: Record) -> Spec:
     )
 
 
-def _carry_notes(imputed: ImputedData, spec: Spec, names: Mapping[str, str], notes: Notes) -> None:
+def _carry_notes(imputed: Imputations, spec: Spec, names: Mapping[str, str], notes: Notes) -> None:
     """`names` maps each column of the analysis to its spelling in the table."""
-    record = imputed._record
+    record = imputed.record
     for text in record.warnings:
         notes.warn(text)
-    for text in imputed._remarks():
+    for text in imputed.remarks():
         notes.remark(text)
     before = Spec.from_options(record.formula, record.options)
     known = {*record.variables, *before.roles.values(), names.get(spec.subject or "")}
     strangers = [repr(name) for name in names.values() if name not in known]
-    is_imputed = any(names.get(name) in imputed._filled for name in column_names(parse_formula(spec.formula).response))
-    if strangers and is_imputed:
+    outcomes = column_names(parse_formula(spec.formula).response)
+    if strangers and any(names.get(name) in imputed.filled for name in outcomes):
         notes.warn(
             f"Column(s) {listing(strangers)} were not in the imputation model, so the imputed outcomes do not depend "
             "on them. Impute with this formula, or name them in auxiliary=."
         )
 
 
-def _stack_filled(imputed: ImputedData, names: list[str], number: str) -> pl.DataFrame:
+def _stack_filled(imputed: Imputations, names: list[str], number: str) -> pl.DataFrame:
     """Complete rows once, and the others for each imputation, sharing the memory of their observed columns."""
     table = pl.DataFrame([imputed.original[name] for name in names])
     incomplete = np.zeros(len(table), bool)
-    for name in imputed._filled.keys() & names:
-        incomplete[imputed._filled[name].rows] = True
+    for name in imputed.filled.keys() & names:
+        incomplete[imputed.filled[name].rows] = True
     if not incomplete.any():
         incomplete[0] = True  # An imputation is known only by having a row.
-    numbers = range(1, imputed.m + 1)
-    completed = imputed._completed(table.filter(incomplete), np.flatnonzero(incomplete), numbers)
+    numbers = range(1, imputed.record.m + 1)
+    completed = imputed.completed(table.filter(incomplete), np.flatnonzero(incomplete), numbers)
     parts = [(SHARED, table.filter(~incomplete)), *zip(numbers, completed)]
     return pl.concat([part.with_columns(pl.lit(k, pl.Int16).alias(number)) for k, part in parts], rechunk=False)
 
@@ -137,14 +154,11 @@ def _stack_tables(sources: Sequence[Any], request: Request, number: str, notes: 
         if different := [repr(name) for name in needs if table.kinds[name] != first.kinds[name]]:
             raise DataError(f"Column(s) {listing(different)} differ in type between tables 1 and {position}.")
     with first.backend.reading():
-        if {table.backend.name for table in tables} in ({"spark"}, {"ibis"}):
+        if all(first.backend.can_append(table.backend) for table in tables):
             stacked = nw.concat([table.frame.with_columns(copy=nw.lit(k)) for k, table in enumerate(tables, 1)])
             return stacked.rename({alias: name for name, alias in first.aliases.items()} | {"copy": number}).to_native()
         # DuckDB relations may come from different connections, so they meet in polars.
-        frames = [
-            table.frame.to_native() if isinstance(table.backend, Polars) else table.backend.collect(table.frame).lazy()
-            for table in tables
-        ]
+        frames = [table.backend.in_polars(table.frame) for table in tables]
         named = (with_own_names(table, frame) for table, frame in zip(tables, frames))
         values = [name for name, need in needs.items() if need == "value"]
         # Text that was not read as numbers the first time must not be the second.

@@ -10,8 +10,9 @@ import polars as pl
 from lcrt_std import estimands as weights
 from lcrt_std.errors import DataError, OptionError
 from lcrt_std.estimands import Column, as_expr
+from lcrt_std.options import PlainEstimand
 from lcrt_std.plugins import checks
-from lcrt_std.spec import CHOICES, ESTIMANDS, require_choice, require_count
+from lcrt_std.spec import CHOICES, ESTIMANDS, VCate, require_choice, require_count
 
 __all__ = ["eligible", "implementation_flag", "treatment_from", "weight"]
 
@@ -19,7 +20,7 @@ _Names = Mapping[str, str]
 
 
 def weight(
-    estimand: str,
+    estimand: PlainEstimand,
     *,
     people: Column | None = None,
     outcome: Column | None = None,
@@ -27,7 +28,7 @@ def weight(
     period: Column = "period",
     treatment: Column = "trt",
     implementation: Column | None = None,
-    v_cate: str = "cell",
+    v_cate: VCate = "cell",
 ) -> pl.Expr:
     """A row's weight in `estimand`: "h-iATE", "h-cATE", "v-iATE" or "v-cATE". It is 0 unless `eligible`.
 

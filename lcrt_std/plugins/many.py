@@ -28,12 +28,12 @@ def fit_many(
     by: Sequence[str],
     outcomes: Sequence[str],
     exponentiate: bool,
+    model: Any,
     options: dict[str, Any],
 ) -> pl.DataFrame:
     """`tidy()` for each group, formula and outcome, with `warnings` and `error`. A failure takes one row."""
     if not formulas:
         raise OptionError("Give at least one formula.")
-    model = options.pop("model", None)
     analyses = []
     for formula, outcome in product(formulas, outcomes or (None,)):
         spec = Spec.from_options(formula if outcome is None else _with_outcome(formula, outcome), options)
@@ -57,8 +57,10 @@ def fit_many(
                 table = pl.concat([blank, table], how="diagonal_relaxed")
                 parts.append(key[[0] * len(table)].hstack(table) if by else table)
                 title = " / ".join(label(value) for value in (*(key.row(0) if by else ()), *tags.values()))
-                failed += [title] * bool(error)
-                warned += [title] * bool(messages)
+                if error:
+                    failed.append(title)
+                if messages:
+                    warned.append(title)
                 advance(1)
     for titles, what, column in ((failed, "failed", "error"), (warned, "gave warnings", "warnings")):
         if titles:

@@ -1,12 +1,15 @@
 """`.lcrt` on polars frames and expressions. The methods only delegate."""
 
 from collections.abc import Sequence
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, Unpack
 
 import polars as pl
 
 from lcrt_std.errors import DataError, OptionError
 from lcrt_std.estimands import Column
+from lcrt_std.imputation.api import Imputer, impute
+from lcrt_std.imputation.imputed import ImputedData
+from lcrt_std.options import FitOptions, PlainEstimand, checks_options, option_names, refuse_unknown
 from lcrt_std.pipeline import fit as api
 from lcrt_std.plugins import expressions, stages
 from lcrt_std.spec import Spec, VCate
@@ -21,6 +24,7 @@ class FrameNamespace(Generic[Frame]):
     def __init__(self, frame: Frame) -> None:
         self._frame: Frame = frame
 
+    @checks_options
     def cells(
         self,
         outcome: str,
@@ -39,6 +43,7 @@ class FrameNamespace(Generic[Frame]):
         spec = Spec("", cluster, period, treatment, implementation=implementation, trials=trials)
         return self._like(stages.cells(self._frame.lazy(), outcome, spec, stages.listed(by, "by")))
 
+    @checks_options
     def weights(
         self,
         outcome: str | None = None,
@@ -74,27 +79,52 @@ class FrameNamespace(Generic[Frame]):
         by: Names = None,
         outcomes: Names = None,
         exponentiate: bool = False,
-        **options: Any,
+        model: Any = None,
+        **options: Unpack[FitOptions],
     ) -> Any:
         """`lcrt_std.fit` on this frame, which returns a `Result`.
 
         With `by`, `outcomes` (which replace the formula's left side) or a list of formulas, it returns one
         DataFrame of every analysis's `tidy(exponentiate)`. One that fails has its reason in the column `error`.
         """
+        refuse_unknown(options, option_names(self.fit))
         if isinstance(formula, str) and by is None and outcomes is None:
             if exponentiate:
                 raise OptionError("For one analysis, exponentiate in its table: result.tidy(exponentiate=True).")
-            return api.fit(self._frame, formula, **options)
+            return api.fit(self._frame, formula, model=model, **options)
         from lcrt_std.plugins.many import fit_many
 
         lists = stages.listed(formula, "formula"), stages.listed(by, "by"), stages.listed(outcomes, "outcomes")
-        return fit_many(self._frame, *lists, exponentiate, options)
+        return fit_many(self._frame, *lists, exponentiate, model, dict(options))
 
-    def impute(self, formula: str, **options: Any) -> Any:
+    def impute(
+        self,
+        formula: str,
+        *,
+        m: int = 20,
+        seed: int | None = None,
+        imputer: Imputer = "miceforest",
+        auxiliary: Sequence[str] | str = (),
+        closed: bool = False,
+        iterations: int = 5,
+        keep: Names = None,
+        model: Any = None,
+        **options: Unpack[FitOptions],
+    ) -> ImputedData:
         """`lcrt_std.impute` on this frame."""
-        from lcrt_std.imputation.api import impute
-
-        return impute(self._frame, formula, **options)
+        return impute(
+            self._frame,
+            formula,
+            m=m,
+            seed=seed,
+            imputer=imputer,
+            auxiliary=auxiliary,
+            closed=closed,
+            iterations=iterations,
+            keep=keep,
+            model=model,
+            **options,
+        )
 
     def _like(self, query: pl.LazyFrame) -> Frame:
         return query.collect() if isinstance(self._frame, pl.DataFrame) else query
@@ -106,18 +136,56 @@ class ExprNamespace:
     def __init__(self, column: pl.Expr) -> None:
         self._column = column
 
-    def weight(self, estimand: str, **options: Any) -> pl.Expr:
+    @checks_options
+    def weight(
+        self,
+        estimand: PlainEstimand,
+        *,
+        people: Column | None = None,
+        outcome: Column | None = None,
+        cluster: Column = "cluster",
+        period: Column = "period",
+        implementation: Column | None = None,
+        v_cate: VCate = "cell",
+    ) -> pl.Expr:
         """On the treatment: each row's weight in `estimand`."""
-        return expressions.weight(estimand, treatment=self._column, **options)
+        return expressions.weight(
+            estimand,
+            people=people,
+            outcome=outcome,
+            cluster=cluster,
+            period=period,
+            treatment=self._column,
+            implementation=implementation,
+            v_cate=v_cate,
+        )
 
-    def eligible(self, **options: Any) -> pl.Expr:
+    @checks_options
+    def eligible(
+        self,
+        *,
+        people: Column | None = None,
+        outcome: Column | None = None,
+        cluster: Column = "cluster",
+        period: Column = "period",
+        implementation: Column | None = None,
+    ) -> pl.Expr:
         """On the treatment: whether a row counts, in a period with both arms."""
-        return expressions.eligible(treatment=self._column, **options)
+        return expressions.eligible(
+            people=people,
+            outcome=outcome,
+            cluster=cluster,
+            period=period,
+            treatment=self._column,
+            implementation=implementation,
+        )
 
-    def implementation_flag(self, periods: int, **options: Any) -> pl.Expr:
+    @checks_options
+    def implementation_flag(self, periods: int, *, cluster: Column = "cluster", period: Column = "period") -> pl.Expr:
         """On the treatment: true in the first `periods` periods from a switch."""
-        return expressions.implementation_flag(periods, treatment=self._column, **options)
+        return expressions.implementation_flag(periods, cluster=cluster, period=period, treatment=self._column)
 
+    @checks_options
     def treatment(self, period: Column = "period") -> pl.Expr:
         """On the date of adoption: 1 from then on."""
         return expressions.treatment_from(self._column, period)

@@ -1,12 +1,13 @@
 """Rows to cells, and cells to weights, as lazy polars queries."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, get_args
 
 import polars as pl
 
 from lcrt_std.errors import OptionError
 from lcrt_std.estimands import as_expr
+from lcrt_std.options import PlainEstimand
 from lcrt_std.plugins import checks, expressions
 from lcrt_std.sources.values.headers import exact_position
 from lcrt_std.spec import ESTIMANDS, Spec
@@ -107,7 +108,8 @@ def weights(table: pl.LazyFrame, spec: Spec, by: Sequence[str]) -> pl.LazyFrame:
         "treatment": spec.treatment,
         "implementation": flag if flag in available else None,
     }
-    added = [expressions.eligible(**roles), *(expressions.weight(e, **roles, v_cate=spec.v_cate) for e in ESTIMANDS)]
+    added = [expressions.eligible(**roles)]
+    added += [expressions.weight(estimand, **roles, v_cate=spec.v_cate) for estimand in get_args(PlainEstimand)]
 
     def weigh(found: pl.DataFrame) -> pl.DataFrame:
         places = found.select(cluster=as_expr(spec.cluster), period=as_expr(roles["period"]))

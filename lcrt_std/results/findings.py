@@ -1,7 +1,7 @@
 """Everything an analysis found, as plain data, and the tables that are read off it."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -12,8 +12,9 @@ from lcrt_std.errors import OptionError
 from lcrt_std.inference.contrasts import jackknife_covariance, jackknife_variance
 from lcrt_std.inference.pooling import Pooled, advisable_imputations, interval, pool
 from lcrt_std.inference.size_tests import CONTRASTS, wald_test
-from lcrt_std.spec import ESTIMANDS, Spec, require_choice
+from lcrt_std.spec import ESTIMANDS, Estimand, Spec, require_choice
 
+Estimator = Literal["unadjusted", "adjusted", "coef", "ancova1", "ancova3"]
 ESTIMATORS = ("unadjusted", "adjusted")
 
 
@@ -190,7 +191,7 @@ class Findings:
         table = pl.DataFrame(columns, nan_to_null=True).drop_nulls("estimate")
         return table if self.imputations else table.drop("imputation")
 
-    def covariance(self, estimator: str = "adjusted", arms_of: str | None = None) -> Array:
+    def covariance(self, estimator: Estimator = "adjusted", arms_of: Estimand | None = None) -> Array:
         """The covariance of the estimands, in the order of `tidy`; or of (mu1, mu0) for one estimand."""
         require_choice("estimator", estimator, self.estimates.estimators)
         values = self.estimates.effects[:, :, self.estimates.estimators.index(estimator)]

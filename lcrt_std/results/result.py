@@ -3,8 +3,13 @@
 import os
 from typing import Any
 
+import polars as pl
+
+from lcrt_std.options import checks_options
+from lcrt_std.reporting.plots import PlotKind, plot
 from lcrt_std.reporting.summary import summary_text
-from lcrt_std.results.findings import Findings
+from lcrt_std.results.findings import Estimator, Findings
+from lcrt_std.spec import Estimand
 
 
 class Result(Findings):
@@ -24,11 +29,26 @@ class Result(Findings):
 
         return report(self, path, overwrite)
 
-    def plot(self, kind: str = "forest", **options: Any) -> Any:
-        """A matplotlib figure of the result."""
-        from lcrt_std.reporting.plots import plot
+    @checks_options
+    def plot(
+        self,
+        kind: PlotKind = "forest",
+        *,
+        estimand: Estimand | None = None,
+        estimator: Estimator | None = None,
+        top: int | None = None,
+        table: pl.DataFrame | None = None,
+    ) -> Any:
+        """A matplotlib figure of the result.
 
-        return plot(self, kind, **options)
+        Args:
+            estimand: The one to draw, in "periods" and "tipping_point".
+            estimator: The one to draw, in those two, "forest" and "influence".
+            top: How many clusters "influence" names.
+            table: For "tipping_point", what `lcrt_std.tipping_point` returned.
+        """
+        options = {"estimand": estimand, "estimator": estimator, "top": top, "table": table}
+        return plot(self, kind, **{name: value for name, value in options.items() if value is not None})
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the whole result as versioned JSON, for `lcrt_std.load`. It holds cell summaries, never rows."""

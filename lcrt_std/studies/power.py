@@ -1,32 +1,34 @@
 """Power of a planned trial, by simulating and analysing it many times."""
 
-from dataclasses import fields
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
 from lcrt_std.common.progress import progress
-from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, pass_on, suggestion
+from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, pass_on
+from lcrt_std.options import ModelOptions, PlainEstimand, option_names, refuse_unknown
 from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.spec import ESTIMANDS, Spec, require_choice, require_count
 from lcrt_std.studies.simulation.generate import draw
-from lcrt_std.studies.simulation.scenarios import Plan
+from lcrt_std.studies.simulation.scenarios import Plan, Scenario, SimulationOptions
 from lcrt_std.studies.simulation.truth import truth_of
 
-ANALYSIS_OPTIONS = ("scale", "corstr", "level", "fit_implementation", "reml", "marginal", "comparators", "refits")
+
+class PowerOptions(SimulationOptions, ModelOptions):
+    """What `power` hands on to `simulate` and to `fit`."""
 
 
 def power(
     formula: str = "y ~ factor(period) + trt + x1 + x2",
     *,
-    scenario: str | None = None,
-    estimand: str | None = None,
+    scenario: Scenario | None = None,
+    estimand: PlainEstimand | None = None,
     alpha: float = 0.05,
     simulations: int = 500,
     seed: int | None = None,
     model: Any = None,
-    **options: Any,
+    **options: Unpack[PowerOptions],
 ) -> pl.DataFrame:
     """The share of simulated trials whose two-sided test rejects at level `alpha`.
 
@@ -43,11 +45,9 @@ def power(
     require_choice("estimand", estimand or ESTIMANDS[0], ESTIMANDS)
     if not isinstance(alpha, float) or not 0 < alpha < 1:
         raise OptionError(f"alpha={alpha!r} must lie between 0 and 1, such as 0.05.")
-    known = [*ANALYSIS_OPTIONS, *(field.name for field in fields(Plan))]
-    for name in set(options) - set(known):
-        raise OptionError(f"Unknown option {name!r}.{suggestion(name, known)}")
-    chosen = {name: options.pop(name) for name in ANALYSIS_OPTIONS if name in options}
-    plan = Plan.from_options(scenario, options)
+    refuse_unknown(options, option_names(power))
+    chosen: dict[str, Any] = {name: value for name, value in options.items() if name in ModelOptions.__annotations__}
+    plan = Plan.from_arguments(scenario, options)
     subject, implementation = "subject" if plan.cohort else None, "implementation" if plan.implementation else None
     spec = Spec(
         formula, family=plan.family, subject=subject, implementation=implementation, confidence=1 - alpha, **chosen
@@ -69,10 +69,10 @@ def power(
                 if not tables and len(errors) == min(simulations, 20):
                     raise
             advance(1)
-    pass_on(
-        [f"{len(errors)} trial(s) could not be analysed and count as not rejecting: {error}" for error in errors[:1]]
-    )
-    pass_on([f"The working model did not converge, or was separated, in {troubled} trial(s)."] * bool(troubled))
+    if errors:
+        pass_on([f"{len(errors)} trial(s) could not be analysed and count as not rejecting: {errors[0]}"])
+    if troubled:
+        pass_on([f"The working model did not converge, or was separated, in {troubled} trial(s)."])
     share = (pl.col("p_value") < alpha).sum() / simulations
     table = (
         pl.concat(tables)

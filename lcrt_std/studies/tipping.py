@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable
 from os import PathLike
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -12,8 +12,9 @@ from lcrt_std.common.progress import progress
 from lcrt_std.errors import DataError, OptionError, pass_on
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
-from lcrt_std.imputation.imputed import ImputedData
-from lcrt_std.imputation.storage import load_imputed
+from lcrt_std.imputation.imputations import Imputations
+from lcrt_std.imputation.imputed import ImputedData, imputations_of, load_imputed
+from lcrt_std.options import FitOptions, option_names, refuse_unknown
 from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.spec import Spec
 
@@ -25,7 +26,7 @@ def tipping_point(
     delta_treated: Iterable[float] | float | None = None,
     delta_control: Iterable[float] | float = 0.0,
     model: Any = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> pl.DataFrame:
     """The pooled analysis under every pair of shifts of the imputed outcomes; see `ImputedData.shift`.
 
@@ -40,16 +41,18 @@ def tipping_point(
         The two shifts, the columns of `tidy()`, `significant` (the interval excludes no effect), and `tipped`
         (significance or a significant effect's sign differs from the analysis without any shift).
     """
+    refuse_unknown(options, option_names(tipping_point))
     imputed = load_imputed(imputed) if isinstance(imputed, str | PathLike) else imputed
     if not isinstance(imputed, ImputedData):
         raise OptionError(f"tipping_point needs the result of lcrt_std.impute, not a {type(imputed).__name__}.")
-    record = imputed._record
-    spec = Spec.from_options(record.formula if formula is None else formula, record.options | options)
+    imputations = imputations_of(imputed)
+    record = imputations.record
+    spec = Spec.from_options(record.formula if formula is None else formula, {**record.options, **options})
     if record.outcome not in column_names(parse_formula(spec.formula).response):
         raise OptionError(f"Only the imputed outcome, {record.outcome!r}, can be shifted; impute with this formula.")
-    if record.outcome not in imputed._filled:
+    if record.outcome not in imputations.filled:
         raise DataError(f"No value of {record.outcome!r} was imputed, so there is nothing to shift.")
-    treated = _default_shifts(imputed) if delta_treated is None else _shifts("delta_treated", delta_treated)
+    treated = _default_shifts(imputations) if delta_treated is None else _shifts("delta_treated", delta_treated)
     pairs = list(itertools.product(treated, _shifts("delta_control", delta_control)))
     tables: dict[tuple[float, float], pl.DataFrame] = {}
     messages: dict[str, None] = {}
@@ -75,11 +78,11 @@ def tipping_point(
     )
 
 
-def _default_shifts(imputed: ImputedData) -> list[float]:
-    name = imputed._record.outcome
+def _default_shifts(imputations: Imputations) -> list[float]:
+    name = imputations.record.outcome
     step = 0.5
-    if imputed._record.variables[name][0] not in ("binary", "count"):
-        step = float(f"{imputed.original[name].drop_nulls().to_numpy().std() / 2:.2g}") or step
+    if imputations.record.variables[name][0] not in ("binary", "count"):
+        step = float(f"{imputations.original[name].drop_nulls().to_numpy().std() / 2:.2g}") or step
     return [float(f"{step * k:.6g}") for k in range(-4, 5)]
 
 

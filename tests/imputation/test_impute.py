@@ -294,11 +294,19 @@ first_row = pl.int_range(pl.len()) == 0
 @pytest.mark.parametrize(
     "change, options, error, message",
     [
-        (lambda d: pl.concat([d, d.head(1)]), {}, DataError, "person 1 of cluster 1 has more than one row"),
+        (lambda d: pl.concat([d, d.head(1)]), {}, DataError, "Person 1 of column .subject. has 2 rows"),
         (lambda d: d.with_columns(blanked("subject", first_row)), {}, DataError, "'subject' is missing in 1 row"),
-        (lambda d: d.with_columns(trt=first_row.cast(int)), {}, DataError, "both arms in period 1"),
+        (lambda d: d.with_columns(trt=first_row.cast(int)), {}, DataError, "both 0 and 1 in cluster 1, period 1"),
+        (lambda d: d.with_columns(trt=first_row.cast(int), y=blanked("y", first_row)), {}, DataError, "both 0 and 1"),
+        (lambda d: d.with_columns(trt=first_row * 2, y=blanked("y", first_row)), {}, DataError, "'trt' is 2"),
+        (
+            lambda d: d.with_columns(trt=first_row.cast(int), ramp=pl.col("period") == 1),
+            {"implementation": "ramp"},
+            DataError,
+            "cluster 1 both arms in period 1",
+        ),
         (lambda d: d.with_columns(blanked("trt", pl.col("cluster") == 2)), {}, DataError, "cluster 2 no treatment"),
-        (lambda d: d.with_columns(pl.col("trt") * 2), {}, DataError, "'trt' holds 2"),
+        (lambda d: d.with_columns(pl.col("trt") * 2), {}, DataError, "'trt' is 2 in cluster"),
         (lambda d: d.with_columns(x2=pl.lit(None, float)), {}, DataError, "'x2' has no observed value"),
         (lambda d: d.with_columns(y=pl.lit(None, float)), {}, DataError, "'y' has no observed value"),
         (lambda d: d.with_columns(x2=1 / pl.col("x1")), {}, DataError, "'x2' holds inf"),

@@ -10,6 +10,8 @@ import lcrt_std
 from lcrt_std import DataError, OptionError, OutputError
 from lcrt_std.cli import main
 from lcrt_std.imputation.storage import KEY
+from lcrt_std.pipeline.stack import is_imputed
+from lcrt_std.spec import Spec
 
 OPTIONS = {"subject": "subject", "family": "binomial"}
 
@@ -97,3 +99,12 @@ def test_the_command_imputes_once_for_many_fits(data, imputed, tmp_path, capsys)
         assert main([*command, *ending]) != 0
         assert message in capsys.readouterr().err
     assert pl.read_parquet(source).equals(data)
+
+
+def test_imputations_are_told_from_plain_tables(data, imputed, tmp_path):
+    saved, plain = tmp_path / "imputed.parquet", tmp_path / "plain.parquet"
+    imputed.save(saved)
+    data.write_parquet(plain)
+    assert all(is_imputed(form, Spec(BASE)) for form in (imputed, list(imputed), saved, lcrt_std.read(saved)))
+    assert is_imputed(data, Spec(BASE, imputation="number"))
+    assert not any(is_imputed(form, Spec(BASE)) for form in (data, plain, lcrt_std.read(plain), tmp_path / "absent"))

@@ -6,7 +6,8 @@ from scipy import stats
 
 from lcrt_std.imputation import gibbs
 from lcrt_std.imputation.diagnostics import TRACE, convergence
-from lcrt_std.imputation.gibbs import Nesting, Sampler, truncated_normal
+from lcrt_std.imputation.gibbs import Sampler, truncated_normal
+from lcrt_std.imputation.nesting import Nesting
 
 CLUSTERS, PEOPLE, PERIODS = 5, 4, 3
 
@@ -40,7 +41,7 @@ def test_draws_follow_the_posterior_found_by_importance_sampling():
     draws = []
     for _ in range(3000):
         sampler.step(rng)
-        draws.append([*sampler.sd.values(), *sampler.predicted()])
+        draws.append([*sampler.chain.sd.values(), *sampler.predicted()])
     draws = np.array(draws)[50:]
     mean = weight @ sds
     assert draws[:, :4].mean(axis=0) == pytest.approx(mean, abs=0.03)
@@ -54,8 +55,8 @@ def test_best_estimates_are_the_linear_mixed_model_predictions():
     nesting, x, y, seen, shared, fixed = cohort(np.random.default_rng(2))
     sampler = Sampler(nesting, np.flatnonzero(seen), np.flatnonzero(~seen), y[seen])
     sampler.set_predictors(x)
-    sampler.sd = {"cluster": 0.4, "cell": 0.2, "person": 0.8, "residual": 0.6}
-    variances = np.array(list(sampler.sd.values())) ** 2
+    sampler.chain.sd = {"cluster": 0.4, "cell": 0.2, "person": 0.8, "residual": 0.6}
+    variances = np.array(list(sampler.chain.sd.values())) ** 2
     total = fixed + np.tensordot(variances, shared, 1)
     wanted = (fixed + np.tensordot(variances[:2], shared[:2], 1))[:, seen]
     expected = wanted @ np.linalg.solve(total[np.ix_(seen, seen)], y[seen])
@@ -79,7 +80,7 @@ def test_probit_follows_the_posterior_found_by_quadrature():
     draws = []
     for _ in range(4000):
         sampler.step(rng)
-        draws.append([sampler.coefficients[0], sampler.sd["cluster"]])
+        draws.append([sampler.chain.coefficients[0], sampler.chain.sd["cluster"]])
     assert np.mean(draws, axis=0) == pytest.approx([(density * mean).sum(), (density * sd).sum()], abs=0.04)
 
 

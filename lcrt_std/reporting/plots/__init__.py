@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from lcrt_std.errors import OptionError, suggestion
 from lcrt_std.results.findings import Findings
@@ -11,7 +11,8 @@ from lcrt_std.spec import require_choice
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-KINDS = ("design", "forest", "periods", "influence", "attendance", "tipping_point")
+PlotKind = Literal["design", "forest", "periods", "influence", "attendance", "tipping_point"]
+KINDS: tuple[PlotKind, ...] = get_args(PlotKind)
 
 
 def plot(found: Findings, kind: str, **options: Any) -> "Figure":

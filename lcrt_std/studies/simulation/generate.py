@@ -1,42 +1,65 @@
 """Drawing one trial from a plan."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.families import FAMILIES
+from lcrt_std.families import FamilyName
+from lcrt_std.options import checks_options
 from lcrt_std.spec import require_count
-from lcrt_std.studies.simulation.scenarios import Plan, outcomes_of
+from lcrt_std.studies.simulation.scenarios import DesignName, Plan, Scenario, outcomes_of
 
 
-def simulate(scenario: str | None = None, *, seed: int | None = None, **options: Any) -> pl.DataFrame:
+@checks_options
+def simulate(
+    scenario: Scenario | None = None,
+    *,
+    seed: int | None = None,
+    design: DesignName | None = None,
+    clusters: int | None = None,
+    periods: int | None = None,
+    size: int | Sequence[int] | None = None,
+    family: FamilyName | None = None,
+    effect: float | None = None,
+    control_mean: float | None = None,
+    icc: float | None = None,
+    cluster_autocorrelation: float | None = None,
+    person_correlation: float | None = None,
+    covariate_effect: float | None = None,
+    informative: float | None = None,
+    cohort: bool | None = None,
+    implementation: int | None = None,
+    dropout: float | None = None,
+) -> pl.DataFrame:
     """A random trial with columns cluster, period, subject, trt, x1, x2, y (and implementation, if any).
+
+    An argument left at None takes the scenario's value, or else the default in brackets.
 
     Args:
         scenario: One of the paper's, "C1" to "C3" (continuous) or "B1" to "B3" (binary). It fixes sizes and
             outcomes, leaving design, clusters, periods, informative, implementation and dropout.
         seed: The same seed gives the same trial.
-
-    Keyword Args:
-        design: "stepped_wedge", "parallel", "parallel_baseline" or "crossover".
-        clusters, periods: 30 and 6 by default.
-        size: People in a cell: a number, or the range it is drawn from, (20, 100) by default.
-        family: "gaussian" (of variance 1, covariates aside), "binomial" or "poisson".
-        effect: The treatment effect on the link scale in a cell of average size.
-        control_mean: The first period's mean under control for a typical person.
-        icc, cluster_autocorrelation: The within-period ICC, and the share of it that lasts across periods.
-        covariate_effect: The slope of both x1 and x2.
-        informative: How much the effect grows with the size of the cell.
-        cohort, person_correlation: Follow the same people, with this share of the rest of the variance lasting.
-        implementation: Periods after a switch in which treatment has half its effect.
-        dropout: The share of outcomes made missing at random, so as to bias complete cases: by treatment and
+        design: The order of treatment and control ("stepped_wedge").
+        clusters, periods: How many there are (30 and 6).
+        size: People in a cell: a number, or the range it is drawn from (20 to 100).
+        family: The outcome's distribution ("gaussian", which has variance 1, covariates aside).
+        effect: The treatment effect on the link scale in a cell of average size (0.5).
+        control_mean: The first period's mean under control for a typical person (0, a risk of 0.3 or a rate of 2).
+        icc, cluster_autocorrelation: The within-period ICC (0.1), and the share that lasts across periods (0.5).
+        covariate_effect: The slope of both x1 and x2 (0.5).
+        informative: How much the effect grows with the size of the cell (0).
+        cohort: True follows the same people (False).
+        person_correlation: In a cohort, the share of the rest of the variance that lasts (0.5).
+        implementation: Periods after a switch in which treatment has half its effect (0).
+        dropout: The share of outcomes made missing at random (0), so as to bias complete cases: by treatment and
             the last outcome in a cohort, and by treatment and x2 otherwise.
     """
+    plan = Plan.from_arguments(scenario, locals())
     if seed is not None:
         require_count("seed", seed, 0)
-    return draw(Plan.from_options(scenario, options), np.random.default_rng(seed))
+    return draw(plan, np.random.default_rng(seed))
 
 
 def draw(plan: Plan, rng: np.random.Generator) -> pl.DataFrame:
@@ -63,12 +86,9 @@ def draw(plan: Plan, rng: np.random.Generator) -> pl.DataFrame:
     eta += rng.normal(0, model.cell_variance**0.5, sizes.size)[cell]
     if plan.cohort:
         eta += rng.normal(0, model.person_variance**0.5, people)[person]
-    mean = FAMILIES[plan.family].inverse_link(eta)
-    y: Array
-    if plan.family == "gaussian":
-        y = rng.normal(mean, model.residual_variance**0.5)
-    else:
-        y = rng.binomial(1, mean) if plan.family == "binomial" else rng.poisson(mean)
+    family = plan.distribution
+    mean = family.inverse_link(eta)
+    y = rng.normal(mean, model.residual_variance**0.5) if family.is_linear else family.draw(mean, rng)
 
     outcome = pl.Series(y)
     if plan.dropout:

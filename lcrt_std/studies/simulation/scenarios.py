@@ -1,27 +1,49 @@
 """What a simulated trial looks like: its layout, and the model that its outcomes follow."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.errors import OptionError, suggestion
-from lcrt_std.families import LOGISTIC_VARIANCE, FamilyName
+from lcrt_std.errors import OptionError
+from lcrt_std.families import BINOMIAL, FAMILIES, GAUSSIAN, LOGISTIC_VARIANCE, Family, FamilyName
 from lcrt_std.spec import CHOICES, require_choice, require_count
 
-DESIGNS = ("stepped_wedge", "parallel", "parallel_baseline", "crossover")
-SCENARIOS = ("C1", "C2", "C3", "B1", "B2", "B3")
+DesignName = Literal["stepped_wedge", "parallel", "parallel_baseline", "crossover"]
+Scenario = Literal["C1", "C2", "C3", "B1", "B2", "B3"]
+DESIGNS: tuple[str, ...] = get_args(DesignName)
+SCENARIOS: tuple[str, ...] = get_args(Scenario)
+
+
+class SimulationOptions(TypedDict, total=False):
+    """Every field of `Plan` but the scenario, for a function that hands them on to `simulate`."""
+
+    design: DesignName
+    clusters: int
+    periods: int
+    size: int | Sequence[int]
+    family: FamilyName
+    effect: float
+    control_mean: float | None
+    icc: float
+    cluster_autocorrelation: float
+    person_correlation: float
+    covariate_effect: float
+    informative: float
+    cohort: bool
+    implementation: int
+    dropout: float
 
 
 @dataclass(frozen=True)
 class Plan:
     """The arguments of `lcrt_std.simulate`, which documents them."""
 
-    scenario: str | None = None
-    design: str = "stepped_wedge"
+    scenario: Scenario | None = None
+    design: DesignName = "stepped_wedge"
     clusters: int = 30
     periods: int = 6
     size: tuple[int, int] = (20, 100)
@@ -38,21 +60,17 @@ class Plan:
     dropout: float = 0.0
 
     @classmethod
-    def from_options(cls, scenario: str | None, options: dict[str, Any]) -> "Plan":
-        known = [field.name for field in fields(cls)]
+    def from_arguments(cls, scenario: Scenario | None, arguments: Mapping[str, Any]) -> "Plan":
+        """From those of a function's `arguments` that describe the trial. None stands for one that was not given."""
+        known = SimulationOptions.__annotations__
+        options = {name: value for name, value in arguments.items() if name in known and value is not None}
         if scenario is not None:
             require_choice("scenario", scenario, SCENARIOS)
             free = ("design", "clusters", "periods", "informative", "implementation", "dropout")
-            if fixed := [name for name in options if name in known and name not in free]:
+            if fixed := [name for name in options if name not in free]:
                 raise OptionError(f"Scenario {scenario} fixes {fixed[0]}; it takes only {', '.join(free)}.")
-            binary = scenario[0] == "B"
-            options = {
-                "family": "binomial" if binary else "gaussian",
-                "periods": 4 if binary else 6,
-            } | options
-        for name in options:
-            if name not in known:
-                raise OptionError(f"Unknown option {name!r}.{suggestion(name, known)}")
+            family, periods = (BINOMIAL, 4) if scenario.startswith("B") else (GAUSSIAN, 6)
+            options = {"family": family.name, "periods": periods} | options
         if "size" in options:
             options = options | {"size": tuple(np.resize(options["size"], max(2, np.size(options["size"]))).tolist())}
         return cls(scenario, **options)
@@ -75,11 +93,15 @@ class Plan:
         for name, top in tops.items():
             if not (isinstance(share := getattr(self, name), int | float) and 0 <= share <= top):
                 raise OptionError(f"{name}={share!r} must lie between 0 and {top}.")
-        top = {"binomial": 1, "poisson": math.inf}.get(self.family, 0)
-        if top and self.control_mean is not None and not 0 < self.control_mean < top:
-            raise OptionError(f"control_mean={self.control_mean!r} must lie between 0 and {top}.")
+        low, high = self.distribution.mean_range
+        if self.control_mean is not None and not low < self.control_mean < high:
+            raise OptionError(f"control_mean={self.control_mean!r} must lie between {low:g} and {high:g}.")
         if self.dropout and self.cohort and self.periods == 1:
             raise OptionError("Dropout from a cohort needs at least two periods.")
+
+    @property
+    def distribution(self) -> Family:
+        return FAMILIES[self.family]
 
     def sequences(self) -> Array:
         """(cluster, period) treatment before randomization, with sequences as equal in size as can be."""
@@ -107,7 +129,7 @@ class Plan:
 class Outcomes:
     """On the link scale. `control(x1, x2, j)` and `effect(x1, x2, j, n)` count periods j from 1."""
 
-    sizes: Array
+    sizes: Array  # (period, 2): the smallest and the largest cell
     x1_share: float
     x2_sd: float
     control: Callable[[Any, Any, Any], Any]
@@ -119,19 +141,14 @@ class Outcomes:
 
 
 def outcomes_of(plan: Plan) -> Outcomes:
+    family = plan.distribution
     if plan.scenario:
-        return _continuous(plan) if plan.family == "gaussian" else _binary(plan)
-    mean = (
-        {"gaussian": 0.0, "binomial": 0.3, "poisson": 2.0}[plan.family]
-        if plan.control_mean is None
-        else plan.control_mean
-    )
-    intercept = mean if plan.family == "gaussian" else math.log(mean / (1 - mean * (plan.family == "binomial")))
-    person = plan.person_correlation * plan.cohort * (1 - plan.icc)
-    # The residual's variance on the link scale; for counts, that of a log-normal with Poisson noise.
-    residual = {"gaussian": 1 - plan.icc - person, "binomial": LOGISTIC_VARIANCE}.get(plan.family) or math.log1p(
-        1 / mean
-    )
+        return _binary(plan) if family.is_binary else _continuous(plan)
+    mean = _usual_mean(family) if plan.control_mean is None else plan.control_mean
+    intercept = family.link(mean)
+    person = plan.person_correlation * (1 - plan.icc) if plan.cohort else 0.0
+    # On the link scale. A continuous outcome's variances add up to 1.
+    residual = 1 - plan.icc - person if family.is_linear else family.latent_variance(mean)
     total = residual / (1 - plan.icc - person)
     typical = sum(plan.size) / 2
     return Outcomes(
@@ -147,13 +164,19 @@ def outcomes_of(plan: Plan) -> Outcomes:
     )
 
 
+def _usual_mean(family: Family) -> float:
+    if family.is_binary:
+        return 0.3
+    return 2.0 if family.is_count else 0.0
+
+
 def _size_term(n: Any, typical: Any) -> Any:
     return np.log(n) * (n / typical) ** 2
 
 
 def _continuous(plan: Plan) -> Outcomes:
     last = plan.periods
-    growth = 10 * np.arange(last) * (plan.scenario == "C3")
+    growth = (10 if plan.scenario == "C3" else 0) * np.arange(last)
     sizes = np.column_stack([20 + growth, 100 + growth])
     overall = sizes.mean()
 

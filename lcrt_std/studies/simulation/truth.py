@@ -1,24 +1,45 @@
 """The estimands' true values under a plan, by quadrature rather than by simulation."""
 
+from collections.abc import Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.errors import OptionError
-from lcrt_std.families import FAMILIES
+from lcrt_std.families import FamilyName, Scale
 from lcrt_std.inference.contrasts import contrast
+from lcrt_std.options import checks_options
 from lcrt_std.spec import CHOICES, ESTIMANDS, require_choice
-from lcrt_std.studies.simulation.scenarios import Outcomes, Plan, outcomes_of
+from lcrt_std.studies.simulation.scenarios import DesignName, Outcomes, Plan, Scenario, outcomes_of
 
 
-def true_effects(scenario: str | None = None, *, scale: str = "difference", **options: Any) -> dict[str, float]:
+@checks_options
+def true_effects(
+    scenario: Scenario | None = None,
+    *,
+    scale: Scale = "difference",
+    design: DesignName | None = None,
+    clusters: int | None = None,
+    periods: int | None = None,
+    size: int | Sequence[int] | None = None,
+    family: FamilyName | None = None,
+    effect: float | None = None,
+    control_mean: float | None = None,
+    icc: float | None = None,
+    cluster_autocorrelation: float | None = None,
+    person_correlation: float | None = None,
+    covariate_effect: float | None = None,
+    informative: float | None = None,
+    cohort: bool | None = None,
+    implementation: int | None = None,
+    dropout: float | None = None,
+) -> dict[str, float]:
     """Each estimand in the population that `simulate` draws from with the same arguments, before dropout."""
-    return truth_of(Plan.from_options(scenario, options), scale)
+    return truth_of(Plan.from_arguments(scenario, locals()), scale)
 
 
-def truth_of(plan: Plan, scale: str) -> dict[str, float]:
+def truth_of(plan: Plan, scale: Scale) -> dict[str, float]:
     require_choice("scale", scale, CHOICES["scale"])
     model = outcomes_of(plan)
     treated = plan.sequences()
@@ -55,9 +76,7 @@ def _cell_means(plan: Plan, model: Outcomes, period: int, sizes: Array) -> Array
     x1, x2, n = np.ix_(np.array([0.0, 1.0]), nodes * model.x2_sd, sizes)
     eta = model.control(x1, x2, period) + np.zeros(len(sizes))
     arms = np.stack([eta, eta + model.effect(x1, x2, period, n)])
-    mean = sum(
-        weight * FAMILIES[plan.family].inverse_link(arms + spread * node) for node, weight in zip(nodes, weights)
-    )
+    mean = sum(weight * plan.distribution.inverse_link(arms + spread * node) for node, weight in zip(nodes, weights))
     return np.einsum("zabn,a,b->zn", mean, [1 - model.x1_share, model.x1_share], weights)
 
 
