@@ -96,3 +96,8 @@ def test_only_the_backends_ask_which_engine_holds_the_data():
 
     nodes = nodes_outside("sources/engines/", "sources/inputs.py")
     assert [f"{name}:{node.lineno}" for name, node in nodes if asks(node)] == []
+
+
+def test_no_family_is_told_by_its_name():
+    names = {"gaussian", "binomial", "poisson"}
+    assert [f"{name}:{node.lineno}" for name, node in nodes_outside("families.py") if texts_tested(node) & names] == []
