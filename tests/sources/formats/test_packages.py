@@ -276,4 +276,4 @@ def test_imputation_heeds_labels(keep):
     for treated in ("Intervention group", 0):
         imputed = lcrt_std.impute(source, FORMULA, keep=keep, treated=treated, **IMPUTING)
         assert_agree(lcrt_std.fit(imputed, FORMULA, treated=treated), expected)
-    assert "needs treated=0" in new_warnings(lcrt_std.fit(imputed, FORMULA))
+        assert_agree(lcrt_std.fit(imputed, FORMULA), expected)

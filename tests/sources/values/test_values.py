@@ -85,7 +85,8 @@ def test_numbers_in_other_characters(held):
     }
     frame = pl.DataFrame({"y": ["1"] * 400 + list(spellings), "period": ["\u22121"] * 400 + ["\uff12"] * 9})
     table = open_table(held(frame), Request({"y": "number", "period": "label"}), Notes())
-    assert table.backend.collect(table.frame).rows()[400:] == [(value, 2) for value in spellings.values()]
+    found = table.backend.collect(table.frame.select(*table.aliases.values()))
+    assert found.rows()[400:] == [(value, 2) for value in spellings.values()]
     assert table.distinct("period", 3) == [-1, 2]
 
 
@@ -281,7 +282,7 @@ def test_pandas_objects_of_mixed_types_and_an_index():
 def test_an_arm_that_is_1_at_baseline_shows_in_the_design():
     result = lcrt_std.fit(ROWS.with_columns(trt=pl.col("cluster") % 2), BASE)
     assert "parallel, no baseline" in str(result)
-    assert "If it is a baseline" in str(result)
+    assert "If 1 is a baseline" in " ".join(str(result).split())
 
 
 def test_treatment_that_reverts_shows_in_the_design():
