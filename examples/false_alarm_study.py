@@ -45,7 +45,7 @@ def honest_trial(design: str, clusters: int, rng: np.random.Generator) -> pl.Dat
 
 def alarm(trial: pl.DataFrame) -> bool:
     try:
-        return any("is tied to the treatment" in text for text in lcrt_std.fit(trial, FORMULA).warnings)
+        return any("not protected by randomization" in text for text in lcrt_std.fit(trial, FORMULA).warnings)
     except lcrt_std.ModelError:
         return True
 

@@ -18,6 +18,7 @@ from lcrt_std.imputation.imputed import ImputedData, load_imputed
 from lcrt_std.models.adapters import StatsmodelsModel
 from lcrt_std.models.protocol import ModelRows, RowFit, WorkingModel
 from lcrt_std.pipeline.fit import fit
+from lcrt_std.pipeline.summarize import summarize
 from lcrt_std.plugins import expressions
 from lcrt_std.plugins.duckdb import register
 from lcrt_std.results.result import Result, load
@@ -27,6 +28,7 @@ from lcrt_std.studies.randomization import randomization_test
 from lcrt_std.studies.simulation.generate import simulate
 from lcrt_std.studies.simulation.truth import true_effects
 from lcrt_std.studies.tipping import tipping_point
+from lcrt_std.summaries.summary import Summary, load_summary
 
 __all__ = [
     "DataError",
@@ -44,6 +46,7 @@ __all__ = [
     "RowFit",
     "SourceChangedError",
     "StatsmodelsModel",
+    "Summary",
     "WorkingModel",
     "__version__",
     "expressions",
@@ -51,11 +54,13 @@ __all__ = [
     "impute",
     "load",
     "load_imputed",
+    "load_summary",
     "power",
     "randomization_test",
     "read",
     "register",
     "simulate",
+    "summarize",
     "tipping_point",
     "true_effects",
 ]

@@ -70,9 +70,12 @@ class Notes:
 
 
 def pass_on(messages: Iterable[str]) -> None:
-    """Called from a public function, so that each warning points at the user's own line."""
+    """Raise each as a warning that points at the user's own line, the first outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("lcrt_std."):
+        frame, level = frame.f_back, level + 1
     for message in messages:
-        warnings.warn(message, LcrtWarning, stacklevel=3)
+        warnings.warn(message, LcrtWarning, stacklevel=level)
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

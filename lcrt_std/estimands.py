@@ -1,4 +1,6 @@
-"""The estimands' weights, as polars expressions on a table with one row a cell."""
+"""Which cells count, and each estimand's weights, as polars expressions on a table with one row a cell."""
+
+from typing import Any
 
 import polars as pl
 
@@ -16,11 +18,16 @@ def as_expr(column: Column) -> pl.Expr:
     return pl.col(column)
 
 
+def holds_both_arms(control_cells: Any, treated_cells: Any) -> Any:
+    """Whether a period with so many counted cells in each arm is kept. For arrays and expressions alike."""
+    return (control_cells > 0) & (treated_cells > 0)
+
+
 def eligible(period: Column = "period", treatment: Column = "trt", counted: Column | None = None) -> pl.Expr:
     """True in cells that count: those `counted`, in a period whose counted cells hold both arms."""
     treated = as_expr(treatment).cast(pl.Boolean)
     keep = treated.is_not_null() if counted is None else as_expr(counted).cast(pl.Boolean)
-    return keep & ((treated & keep).any() & (~treated & keep).any()).over(as_expr(period))
+    return keep & holds_both_arms((~treated & keep).sum(), (treated & keep).sum()).over(as_expr(period))
 
 
 def estimand_weight(

@@ -74,10 +74,7 @@ def option_names(function: Callable[..., Any]) -> list[str]:
 
 
 def checks_options(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Make an unknown keyword an OptionError that suggests the nearest, in place of Python's TypeError.
-
-    This puts one more frame between the user's line and `function`, which a warning's `stacklevel` must count.
-    """
+    """Make an unknown keyword an OptionError that suggests the nearest, in place of Python's TypeError."""
     known = option_names(function)
 
     @functools.wraps(function)

@@ -17,6 +17,7 @@ from lcrt_std.cli import (
     run_command,
     simulate_command,
     sql_command,
+    summarize_command,
 )
 from lcrt_std.cli.streams import tell, write_stderr, write_stdout
 from lcrt_std.common.redaction import redacted
@@ -36,6 +37,7 @@ COMMANDS = (
     check_command,
     run_command,
     impute_command,
+    summarize_command,
     permute_command,
     simulate_command,
     power_command,

@@ -2,14 +2,16 @@
 
 import argparse
 from dataclasses import replace
+from itertools import chain
 from typing import Any, cast
 
 from lcrt_std.cli import options
 from lcrt_std.cli.fit_command import FIT_OPTIONS, add_analysis
 from lcrt_std.cli.streams import write_stdout
-from lcrt_std.errors import pass_on
+from lcrt_std.errors import Notes, pass_on
 from lcrt_std.pipeline import assemble
-from lcrt_std.pipeline.trial import Trial
+from lcrt_std.pipeline.summaries import with_inherited_options
+from lcrt_std.pipeline.trial import open_trial
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.summary import facts_text, printable
 from lcrt_std.results.findings import Findings
@@ -29,17 +31,20 @@ def add_to(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    spec = Spec.from_options(arguments.formula, options.given(arguments, FIT_OPTIONS))
-    report(options.source_of(arguments), spec, as_json=arguments.format == "json")
+    data, given = with_inherited_options(options.source_of(arguments), options.given(arguments, FIT_OPTIONS))
+    report(data, Spec.from_options(arguments.formula, given), as_json=arguments.format == "json")
 
 
 def report(data: Any, spec: Spec, as_json: bool) -> None:
     """Print the design. No estimate is shown, so a trial can be checked while it is blinded."""
-    trial = Trial(data, spec)
-    for matrix, standardizer in trial.data_sets():
+    notes = Notes()
+    trial = open_trial(data, spec, notes)
+    for data_set in chain([trial.data_sets.first], trial.data_sets.others):
+        standardizer = trial.standardizer.for_imputation(data_set.matrix)
         # Refuses a ratio of means that are out of range.
-        assemble.estimates_of(matrix.cells, standardizer, standardizer.unadjusted.means, {}, spec)
-    design, notes = trial.design(), trial.notes
+        assemble.estimates_of(data_set.matrix.cells, standardizer, standardizer.unadjusted.means, {}, spec)
+    trial.data_sets.confirm_unchanged()
+    design = assemble.design_of(trial.data_sets, notes)
     pass_on(notes.warnings)
     if as_json:
         from lcrt_std.results import storage

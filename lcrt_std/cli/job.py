@@ -15,6 +15,7 @@ from lcrt_std.errors import OptionError, OutputError
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.models.support import check_supported
 from lcrt_std.pipeline.fit import fit
+from lcrt_std.pipeline.summaries import with_inherited_options
 from lcrt_std.reporting import database, tables, wording
 from lcrt_std.reporting.summary import table_text
 from lcrt_std.results.findings import contrast_matrix
@@ -49,9 +50,9 @@ class Job:
     outputs: Outputs = field(default_factory=Outputs)
 
     def run(self) -> None:
-        self.check_options()
+        data, options = with_inherited_options(self.source, self.options)
+        replace(self, options=options).check_options()
         self.check_outputs()
-        data: Any = self.source
         if self.imputing is not None:
             from lcrt_std.imputation.api import impute
 

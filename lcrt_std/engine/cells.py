@@ -1,28 +1,50 @@
-"""The cluster-by-period grid, and the summary of a trial that every working model starts from."""
+"""The cluster-by-period grid."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
-import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.common.arrays import Array
-from lcrt_std.engine.covariates import Covariate
-from lcrt_std.estimands import estimand_weight
-from lcrt_std.formula.syntax import Node
-from lcrt_std.formula.terms import Term
-from lcrt_std.sources.engines.backends import Backend, Frame
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.engine.aggregate import CELL
+from lcrt_std.engine.diagnose import refuse_mixed_cell
+from lcrt_std.engine.moments import Moments
+from lcrt_std.engine.rows import State, refuse_too_many
+from lcrt_std.engine.variables import Variables
+from lcrt_std.errors import Notes, listing
+from lcrt_std.estimands import estimand_weight, holds_both_arms
 from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.spec import ESTIMANDS
 
 
 @dataclass(frozen=True)
-class Cells:
-    """Arrays are (clusters, periods). An absent cell has no people."""
-
+class Grid:
     clusters: pl.Series
     periods: pl.Series
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.clusters), len(self.periods)
+
+    def keys(self) -> pl.DataFrame:
+        """Cluster and period of every cell, in the order of the flattened grid."""
+        cluster, period = np.indices(self.shape).reshape(2, -1)
+        return pl.DataFrame({"cluster": self.clusters.gather(cluster), "period": self.periods.gather(period)})
+
+    def locate(self, groups: pl.DataFrame) -> Array:
+        """Positions in the flattened grid of the groups of a scan."""
+        cluster = positions(groups["cluster"], self.clusters)
+        return cluster * len(self.periods) + positions(groups["period"], self.periods)
+
+    def holding(self, groups: pl.DataFrame) -> pl.DataFrame:
+        """Those of the `groups` whose cluster is on the grid."""
+        return groups.filter(pl.col("cluster").is_in(self.clusters.implode()))
+
+
+@dataclass(frozen=True)
+class Cells(Grid):
+    """Every array is (cluster, period). An absent cell has no people."""
+
     order_known: bool
     rows: Array
     people: Array
@@ -30,10 +52,6 @@ class Cells:
     treated: Array
     implementation: Array
     dropped: Array
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.clusters), len(self.periods)
 
     @property
     def present(self) -> Array:
@@ -51,18 +69,7 @@ class Cells:
     @property
     def both_arms(self) -> Array:
         """(period,): whether it is kept."""
-        return np.logical_and((self.counted & self.treated).any(axis=0), (self.counted & ~self.treated).any(axis=0))
-
-    def keys(self) -> pl.DataFrame:
-        """Cluster and period of every cell, in the order of the flattened grid."""
-        cluster, period = np.indices(self.shape).reshape(2, -1)
-        return pl.DataFrame({"cluster": self.clusters.gather(cluster), "period": self.periods.gather(period)})
-
-    def locate(self, groups: pl.DataFrame) -> Array:
-        """Positions in the flattened grid of the groups of a later scan."""
-        return positions(groups["cluster"], self.clusters) * len(self.periods) + positions(
-            groups["period"], self.periods
-        )
+        return holds_both_arms((self.counted & ~self.treated).sum(axis=0), (self.counted & self.treated).sum(axis=0))
 
     def confirm(self, cell: Array, people: Array, outcome: Array) -> None:
         """Refuse a later scan whose counts or outcome totals differ from the first scan's."""
@@ -84,6 +91,38 @@ class Cells:
         return weights.to_numpy().T.reshape(-1, *self.shape)
 
 
+def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
+    clusters = moments.cells["cluster"].unique().sort()
+    groups = pl.concat(
+        [part.select(*CELL, "state", "rows") for part in (moments.cells, moments.unused)], how="vertical_relaxed"
+    )
+    if not (known := groups["cluster"].is_in(clusters.implode())).all():
+        lost = groups["cluster"].filter(~known).unique().sort().to_list()
+        notes.warn(f"Cluster(s) {listing(lost)} have no usable rows and are left out.")
+        groups = groups.filter(known)
+    ordered, order_known = variables.order(groups["period"].unique().to_list())
+    refuse_too_many(variables.spec, len(clusters), len(ordered))
+    grid = Grid(clusters, pl.Series(ordered, dtype=groups["period"].dtype))
+    size, cell = len(clusters) * len(ordered), grid.locate(groups)
+    state = groups["state"].to_numpy().astype(np.int64)
+    rows = np.bincount(state * size + cell, groups["rows"].to_numpy(), len(State) * size).reshape(-1, *grid.shape)
+    used = cell[: len(moments.cells)]
+    if (clash := np.bincount(used, minlength=size)[used] > 1).any():
+        refuse_mixed_cell(variables.spec, moments.cells.filter(clash))
+    people, total = (np.bincount(used, moments.products[:, 0, at], size).reshape(grid.shape) for at in (0, -1))
+    return Cells(
+        clusters=grid.clusters,
+        periods=grid.periods,
+        order_known=order_known,
+        rows=rows[: State.INCOMPLETE].sum(axis=0),
+        people=people,
+        outcome=ratio(total, people) + np.where(people > 0, moments.features.outcome_centre, 0),
+        treated=rows[State.TREATED] + rows[State.FITTED_TREATED] > 0,
+        implementation=rows[State.FITTED_CONTROL] + rows[State.FITTED_TREATED] + rows[State.IMPLEMENTATION] > 0,
+        dropped=rows[State.INCOMPLETE],
+    )
+
+
 def positions(values: pl.Series, labels: pl.Series) -> Array:
     """Where in `labels` each value stands."""
     if labels.dtype == pl.String:
@@ -97,74 +136,3 @@ def positions(values: pl.Series, labels: pl.Series) -> Array:
     if not matched.all():
         raise source_changed()
     return found
-
-
-@dataclass(frozen=True)
-class RowView:
-    """The rows used, for the models that scan again.
-
-    Columns: cluster, period, y (the row's total), size, features u1.., and subject and omega if given.
-    """
-
-    backend: Backend
-    everyone: Frame
-    is_used: nw.Expr
-    columns: dict[str, nw.Expr]
-    # An upper bound on a cell's distinct covariate patterns; infinite with a continuous covariate.
-    patterns_per_cell: float
-
-    @cached_property
-    def frame(self) -> Frame:
-        return self.everyone.filter(self.is_used).select(**self.columns)
-
-    @property
-    def features(self) -> list[str]:
-        return [name for name in self.columns if name.startswith("u")]
-
-
-@dataclass(frozen=True)
-class ClusterEffects:
-    """The part of a model that a factor with one level for each cluster makes."""
-
-    variables: tuple[Node, ...]
-    columns: Array  # (column,): whether it has such a factor
-    owner: Array  # (monomial,): the cluster whose indicator it has, or -1
-    multiplier: Array  # (arm, cell, monomial), with those indicators set to 1 in every cell
-
-
-@dataclass(frozen=True)
-class ModelMatrix:
-    """Sufficient statistics of a linear model, by flattened cell.
-
-    Feature 0 is the constant and the last is the outcome, less its centre. Monomial s stands for
-    `multiplier[arm, cell, s]` times feature `feature[s]`. `combinations` turns monomials into the model's columns, then
-    the offset, then the outcome.
-    """
-
-    cells: Cells
-    names: list[str]
-    terms: list[Term]
-    uses_treatment: Array
-    uses_covariates: Array
-    multiplier: Array
-    feature: Array
-    combinations: Array
-    means: Array
-    scatter: Array
-    # With user weights: their total in each cell, and the weighted means of the features.
-    weight: Array | None
-    weighted_means: Array | None
-    slopes: dict[Node, Array | None]
-    covariates: list[Covariate]
-    cluster_effects: ClusterEffects | None
-    view: RowView
-    coding: dict[str, str]
-
-    @property
-    def states(self) -> int:
-        """How many states a cell is predicted under."""
-        return len(self.multiplier)
-
-    @property
-    def outcome_centre(self) -> float:
-        return float(self.combinations[0, -1])

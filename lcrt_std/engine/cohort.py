@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
-from lcrt_std.engine.cells import Cells, positions
+from lcrt_std.engine.aggregate import attach, grouped_sums
+from lcrt_std.engine.cells import Cells, Grid, positions
 from lcrt_std.engine.diagnose import place, refuse_missing_key
 from lcrt_std.engine.persons import PERSON, unpack, visit_words
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.errors import DataError, Notes, label, plural
 from lcrt_std.formula.compiler import indicator
+from lcrt_std.spec import Spec
 
 
 @dataclass(frozen=True)
@@ -34,33 +35,57 @@ class Attendance:
     by_period: pl.DataFrame
 
 
-def scan_attendance(rows: Rows, cells: Cells, notes: Notes, imputed: bool = False) -> Attendance:
-    """Also refuses a missing id, and a person with two rows in a period."""
-    backend, count = rows.table.backend, len(cells.periods)
+@dataclass(frozen=True)
+class AttendancePatterns:
+    """The people of one cluster who have rows in the same periods, and complete rows in the same of those."""
+
+    cluster: Array  # (pattern,): its position on the grid
+    listed: Array  # (pattern, period)
+    observed: Array  # (pattern, period)
+    people: Array  # (pattern,)
+    ids_repeat: bool
+
+
+def scan_attendance(rows: Rows, grid: Grid, all_used: bool) -> AttendancePatterns:
+    """Also refuses a missing id, and a person with two rows in a period.
+
+    If the rows are `all_used`, the model's columns need not be read again.
+    """
+    backend, count = rows.table.backend, len(grid.periods)
     words = visit_words(count)
-    bits = pl.DataFrame({"period": cells.periods, **words})
-    # If every row is used, the model's columns need not be read again.
-    some_unused = imputed or cells.dropped.any() or cells.implementation.any()
-    frame = attach(backend, rows.frame.select(*PERSON, "period", *["state"] * bool(some_unused)), bits, ["period"])
+    bits = pl.DataFrame({"period": grid.periods, **words})
+    frame = rows.frame.select(*PERSON, "period") if all_used else rows.frame.select(*PERSON, "period", "state")
     used = indicator(nw.col("state") < int(State.INCOMPLETE))
-    seen = {f"seen_{name}": (nw.col(name) * used).sum() for name in words if some_unused}
+    seen = {} if all_used else {f"seen_{name}": (nw.col(name) * used).sum() for name in words}
+    frame = attach(backend, frame, bits, ["period"])
     people = frame.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **seen)
     subject = nw.col("subject")
     nameless = nw.col("visits") * subject.is_null().cast(nw.Int32)
     extent = {}
-    if rows.table.kinds[str(rows.spec.subject)] == "number":
+    if rows.table.kinds[str(rows.spec.subject)] == "number" and not rows.spec.aggregates_only:
         extent = {"low": subject.min(), "high": subject.max()}
     groups, sums = grouped_sums(backend, people, ["cluster", "visits", *words, *seen], [nameless], extent)
     if sums.any():
         refuse_missing_key(str(rows.spec.subject), "person", int(sums.sum()))
-    groups = groups.filter(pl.col("cluster").is_in(cells.clusters.implode()))
+    groups = grid.holding(groups)
     listed = unpack(groups.select(*words), count)
     if (listed.sum(axis=1) < groups["visits"].to_numpy()).any():
-        _refuse_repeated_visit(rows)
-    cluster, weight = positions(groups["cluster"], cells.clusters), groups["rows"].to_numpy().astype(np.int64)
-    observed = unpack(groups.select(*seen), count) if seen else listed
-    found = _tally(cells, _arms(rows, cells), cluster, listed, observed, weight, _ids_repeat(rows, groups))
-    _comment(found, rows, cells, notes, imputed)
+        refuse_repeated_visit(rows)
+    return AttendancePatterns(
+        positions(groups["cluster"], grid.clusters),
+        listed,
+        unpack(groups.select(*seen), count) if seen else listed,
+        groups["rows"].to_numpy().astype(np.int64),
+        _ids_repeat(rows, groups),
+    )
+
+
+def attendance_of(
+    patterns: AttendancePatterns, cells: Cells, unused: pl.DataFrame, spec: Spec, notes: Notes
+) -> Attendance:
+    """`unused` is as in `Moments`. If `spec` has an imputation, the patterns are those from before it."""
+    found = _tally(cells, _arms(cells, unused), patterns)
+    _comment(found, spec, cells, notes)
     return found
 
 
@@ -73,21 +98,16 @@ def _ids_repeat(rows: Rows, groups: pl.DataFrame) -> bool:
     return bool(distinct < groups["rows"].sum())
 
 
-def _arms(rows: Rows, cells: Cells) -> Array:
+def _arms(cells: Cells, unused: pl.DataFrame) -> Array:
     """Each cell's arm, 2 if unknown. Where nobody was observed, it is read from the incomplete rows."""
-    arms = np.where(cells.present, cells.treated, 2)
-    if (unseen := ~cells.present & (cells.dropped > 0)).any():
-        found, _ = grouped_sums(rows.table.backend, rows.frame, CELL, [], {"arm": nw.col("arm").max()})
-        found = found.filter(pl.col("arm").is_in([0.0, 1.0]), pl.col("cluster").is_in(cells.clusters.implode()))
-        recorded = np.full(arms.size, 2)
-        recorded[cells.locate(found)] = found["arm"].to_numpy()
-        arms[unseen] = recorded[unseen.ravel()]
-    return arms
+    arms = np.full(cells.people.size, 2)
+    incomplete = cells.holding(unused).filter(pl.col("arm").is_in([0.0, 1.0]), state=State.INCOMPLETE)
+    arms[cells.locate(incomplete)] = incomplete["arm"].to_numpy()
+    return np.where(cells.present, cells.treated, arms.reshape(cells.shape))
 
 
-def _tally(
-    cells: Cells, arms: Array, cluster: Array, listed: Array, observed: Array, weight: Array, repeat: bool
-) -> Attendance:
+def _tally(cells: Cells, arms: Array, patterns: AttendancePatterns) -> Attendance:
+    cluster, listed, observed, weight = patterns.cluster, patterns.listed, patterns.observed, patterns.people
     due = ((cells.present | (cells.dropped > 0)) & ~cells.implementation)[cluster]
     joined = np.maximum.accumulate(listed, axis=1)
     missed, observed = due & ~observed, due & observed
@@ -108,16 +128,16 @@ def _tally(
         intermittent=int(weight @ returns),
         never_seen=int(weight @ (~complete & ~ever)),
         late_entries=int(weight @ (due & ~joined).any(axis=1)) if cells.order_known else 0,
-        ids_repeat=repeat,
+        ids_repeat=patterns.ids_repeat,
         by_period=pl.DataFrame(counts, schema, orient="row").with_columns(
             share=pl.col("observed") / pl.col("enrolled")
         ),
     )
 
 
-def _comment(found: Attendance, rows: Rows, cells: Cells, notes: Notes, imputed: bool) -> None:
+def _comment(found: Attendance, spec: Spec, cells: Cells, notes: Notes) -> None:
     if found.ids_repeat:
-        notes.remark(f"Values of {rows.spec.subject!r} repeat across clusters; they count as different people.")
+        notes.remark(f"Values of {spec.subject!r} repeat across clusters; they count as different people.")
     if found.late_entries:
         notes.warn(
             f"This may be an open cohort: {found.late_entries:,} of {plural(found.people, 'person', 'people')} "
@@ -125,18 +145,19 @@ def _comment(found: Attendance, rows: Rows, cells: Cells, notes: Notes, imputed:
         )
     if found.complete < found.people and not cells.order_known:
         notes.warn("Dropout cannot be told from missed visits without the order of periods; give period_order=.")
-    if found.complete < found.people and not imputed and not cells.dropped.any():
+    if found.complete < found.people and not spec.imputation and not cells.dropped.any():
         notes.remark("Missed visits are left out. If they are not missing completely at random, use lcrt_std.impute.")
     counted = cells.counted[:, cells.both_arms]
     steady = np.all(cells.people == cells.people.max(axis=1, keepdims=True), where=cells.counted)
     if counted.all() and steady:
+        aside = ", as after imputation," if spec.imputation else ""
         notes.remark(
-            f"With complete follow-up{', as after imputation,' * imputed} the four estimands collapse to two, "
+            f"With complete follow-up{aside} the four estimands collapse to two, "
             "h-iATE = v-iATE and h-cATE = v-cATE, and the size tests lose the degrees of freedom to match."
         )
 
 
-def _refuse_repeated_visit(rows: Rows) -> NoReturn:
+def refuse_repeated_visit(rows: Rows) -> NoReturn:
     keys = [*PERSON, "period"]
     repeated = rows.frame.group_by(keys).agg(rows=nw.len()).filter(nw.col("rows") > 1).sort(keys).head(1)
     cluster, subject, period, count = rows.table.backend.collect(repeated).select(*keys, "rows").row(0)

@@ -1,6 +1,8 @@
-"""Formula values that need a scan of their own first: cell functions and the knots of bases."""
+"""Formula values that need a scan of their own first: the knots of bases, and cell functions that meet a row's values
+in some other way than by sums and products."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import narwhals as nw
 import numpy as np
@@ -10,74 +12,118 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
 from lcrt_std.engine.diagnose import refuse_non_finite, refuse_unusable
 from lcrt_std.engine.rows import Rows, guard_keys
+from lcrt_std.engine.variables import Schema, Variables
 from lcrt_std.errors import DataError, FormulaError, label, listing
-from lcrt_std.formula.compiler import constant
+from lcrt_std.formula.bases import basis_columns
+from lcrt_std.formula.compiler import Compiler, constant
 from lcrt_std.formula.functions import CELL_FUNCTIONS
 from lcrt_std.formula.leaks import outcome_columns
-from lcrt_std.formula.syntax import Call, Node, column_names, is_call, walk
+from lcrt_std.formula.syntax import Call, Node, column_names, walk
 from lcrt_std.sources.values.periods import require_order
 
 
-def bind_cell_functions(rows: Rows, nodes: Sequence[Node], response: Node) -> None:
-    """Compute each cell function in `nodes` and join it to the rows, innermost first."""
+def variables_of(rows: Rows) -> Variables:
+    return Variables(rows.formula, rows.spec, Schema(rows.table.kinds, rows.table.declared_levels))
+
+
+def needs_own_scans(variables: Variables) -> bool:
+    return _needs_joining(variables) or bool(_bases_of_rows(variables))
+
+
+def with_own_scans(rows: Rows) -> tuple[Rows, Variables]:
+    """The rows and variables of a whole trial, ready for the main scan."""
+    variables = variables_of(rows)
+    if _needs_joining(variables):
+        rows = _join_cell_functions(rows, variables)
+        variables = replace(
+            variables, joined=frozenset(node for node in rows.compiler.bound if _is_cell_function(node))
+        )
+    for variable, basis in _bases_of_rows(variables).items():
+        distribution = ScannedDistribution(rows, basis.args[0])
+        variables = variables.with_basis(variable, basis_columns(basis, basis.args[0], distribution))
+    return rows, variables
+
+
+def _needs_joining(variables: Variables) -> bool:
+    """Whether a cell function and a row's own value meet inside a function, a comparison or a basis."""
+    arguments = [basis.args[0] for basis in variables.unfitted_bases.values()]
+    mixed = [*variables.requirements.cell_inputs.values(), *(x for x in arguments if any(variables.row_inputs(x)))]
+    return any(_is_cell_function(part) for node in mixed for part in walk(node))
+
+
+def _bases_of_rows(variables: Variables) -> dict[Node, Call]:
+    """The unfitted bases whose argument's distribution the cells alone do not show."""
+    bases = variables.unfitted_bases.items()
+    return {v: basis for v, basis in bases if variables.joined or any(variables.row_inputs(basis.args[0]))}
+
+
+def _is_cell_function(node: Node) -> bool:
+    return isinstance(node, Call) and node.function in CELL_FUNCTIONS
+
+
+def _join_cell_functions(rows: Rows, variables: Variables) -> Rows:
+    """Compute each cell function and join it to the rows, innermost first."""
 
     def unbound(node: Node) -> list[Call]:
-        calls = (part for part in walk(node) if isinstance(part, Call) and is_call(part, *CELL_FUNCTIONS))
+        calls = (part for part in walk(node) if isinstance(part, Call) and _is_cell_function(part))
         return [call for call in calls if call not in rows.compiler.bound]
 
-    while pending := list(dict.fromkeys(call for node in nodes for call in unbound(node))):
+    while pending := list(dict.fromkeys(call for node in variables.values.values() for call in unbound(node))):
         ready = [call for call in pending if len(unbound(call)) == 1]
-        cells = _cell_values(rows, ready, response)
-        rows.frame = attach(rows.table.backend, rows.frame, cells)
-        for call, name in zip(ready, cells.columns[len(CELL) :]):
-            rows.compiler.bound[call] = (nw.col(name), "number")
+        cells = _cell_values(rows, ready, variables)
+        bound: dict[Node, tuple[nw.Expr, str]] = {
+            call: (nw.col(name), "number") for call, name in zip(ready, cells.columns[len(CELL) :])
+        }
+        frame = attach(rows.table.backend, rows.frame, cells)
+        rows = replace(rows, frame=frame, compiler=Compiler({**rows.compiler.bound, **bound}))
+    return rows
 
 
-def _cell_values(rows: Rows, calls: list[Call], response: Node) -> pl.DataFrame:
+def _cell_values(rows: Rows, calls: list[Call], variables: Variables) -> pl.DataFrame:
     def summed(call: Call) -> nw.Expr:
         if not call.args:
             return rows.weigh(nw.col("y").is_null().cast(nw.Int32).cast(nw.Float64) + 1)
-        names = column_names(call)
-        if rows.spec.treatment in names:
-            raise FormulaError(f"{call} cannot use the treatment; write {rows.spec.treatment}:{call.function}(x).")
-        if call.function == "cell_mean" and set(names) & set(column_names(response)):
-            raise FormulaError(f"{call} would predict the outcome from itself; use baseline_mean() instead.")
-        return nw.col("y") if call.args[0] == response else rows.weigh(rows.compiler.number(call.args[0]))
+        return nw.col("y") if call.args[0] == rows.formula.response else rows.weigh(rows.compiler.number(call.args[0]))
 
     guard_keys(rows.table, rows.spec, rows.frame)
     rows.table.expect_scans()
     values = [summed(call) for call in [Call("cell_size", ()), *calls]]
     groups, sums = grouped_sums(rows.table.backend, rows.frame, [*CELL, "state"], values)
     used = refuse_unusable(rows, groups)
-    cells, sums = groups.filter(used).select(CELL), sums[used]
+    groups, sums = groups.filter(used), sums[used]
     if not np.isfinite(sums).all():
         refuse_non_finite(rows, [call.args[0] for call in calls if call.args])
+    cells = groups.select(CELL)
     for call, total in zip(calls, sums.T[1:]):
-        name = f"d{len(rows.compiler.bound)}_{len(cells.columns)}"
-        cells = cells.with_columns(pl.Series(name, total / sums[:, 0] if call.args else total))
+        found = total / sums[:, 0] if call.args else total
         if call.function == "baseline_mean":
-            cells = _from_first_period(rows, call, cells, name, groups["state"].filter(used))
+            found = baseline_values(call, groups, found, variables)
+        cells = cells.with_columns(pl.Series(f"d{len(rows.compiler.bound)}_{len(cells.columns)}", found))
     return cells
 
 
-def _from_first_period(rows: Rows, call: Call, cells: pl.DataFrame, name: str, states: pl.Series) -> pl.DataFrame:
-    periods, known = rows.order(cells["period"].unique().to_list())
-    require_order(known, periods, rows.spec.period, str(call))
-    at_first = states.filter(cells.select(pl.col("period") == pl.lit(periods[0])).to_series())
-    if at_first.n_unique() > 1 and outcome_columns(rows.formula, rows.spec) & set(column_names(call)):
+def baseline_values(call: Call, cells: pl.DataFrame, means: Array, variables: Variables) -> Array:
+    """For each of the `cells`, the one of the `means` that its cluster has in the first period."""
+    spec = variables.spec
+    periods, known = variables.order(cells["period"].unique().to_list())
+    require_order(known, periods, spec.period, str(call))
+    is_first = pl.col("period") == pl.lit(periods[0])
+    if cells.filter(is_first)["state"].n_unique() > 1 and outcome_columns(variables.formula, spec) & {
+        *column_names(call)
+    }:
         raise FormulaError(
             f"{call} is the outcome's mean in the first period, {label(periods[0])}, but that period holds both "
             f"arms, so adjusting for it would remove the effect. If that period is a baseline, make "
-            f"{rows.spec.treatment!r} 0 there. Otherwise drop {call}, or use a column measured before randomization."
+            f"{spec.treatment!r} 0 there. Otherwise drop {call}, or use a column measured before randomization."
         )
-    first = pl.col(name).filter(pl.col("period") == pl.lit(periods[0])).first()
-    cells = cells.with_columns(first.over("cluster"))
-    if lacking := cells.filter(pl.col(name).is_null())["cluster"].unique().sort().to_list():
+    first = pl.col("mean").filter(is_first).first().over("cluster")
+    found = cells.select(*CELL, mean=pl.Series(means)).with_columns(first)
+    if lacking := found.filter(pl.col("mean").is_null())["cluster"].unique().sort().to_list():
         raise DataError(
             f"{call} needs every cluster in the first period, {label(periods[0])}, but cluster(s) "
             f"{listing(lacking)} have no complete rows there. Supply the baseline as a column instead."
         )
-    return cells
+    return found["mean"].to_numpy()
 
 
 class ScannedDistribution:
@@ -94,7 +140,7 @@ class ScannedDistribution:
         if not np.isfinite(extent).all():
             refuse_non_finite(rows, [node])
         self.count = int(count)
-        rows.confirm_count(self.count)
+        rows.used_count.confirm(self.count)
         self.low, self.high, self.mean = extent
 
     def _ask(self, aggregates: list[nw.Expr], frame: nw.LazyFrame) -> list[float]:

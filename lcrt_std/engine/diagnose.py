@@ -1,6 +1,6 @@
 """The slow path: once a scan shows that something is wrong, find the place and say so."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NoReturn
 
 import narwhals as nw
@@ -9,17 +9,18 @@ import polars as pl
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, grouped_sums
 from lcrt_std.engine.rows import Rows, State
-from lcrt_std.errors import DataError, DesignError, label, plural
+from lcrt_std.errors import DataError, DesignError, Notes, label, plural
 from lcrt_std.formula.syntax import Call, Name, Node, column_names, walk
 from lcrt_std.sources.engines.backends import Frame
 from lcrt_std.sources.engines.watch import source_changed
+from lcrt_std.spec import Spec
 
 
 def place(cluster: object, period: object) -> str:
     return f"cluster {label(cluster)}, period {label(period)}"
 
 
-def refuse_unusable(rows: Rows, groups: pl.DataFrame) -> Array:
+def refuse_unusable(rows: Rows, groups: pl.DataFrame, may_be_none: bool = False) -> Array:
     """Check a scan grouped by cell and state, and return which of its groups are used."""
     spec = rows.spec
     if groups.is_empty():
@@ -31,15 +32,17 @@ def refuse_unusable(rows: Rows, groups: pl.DataFrame) -> Array:
     if (state == State.INVALID).any():
         _refuse_invalid(rows)
     used = state < State.INCOMPLETE
-    if not used.any():
+    if not used.any() and not may_be_none:
         if not (state == State.INCOMPLETE).any():
             raise DesignError("Every cell is an implementation cell. Check implementation=.")
-        raise DataError(f"No row is complete ({missing_counts(rows)}). Fill or drop the empty column.")
-    rows.confirm_count(int(groups["rows"].to_numpy()[used].sum()))
+        raise DataError(
+            f"No row is complete ({missing_text(missing_counts(rows), spec)}). Fill or drop the empty column."
+        )
+    rows.used_count.confirm(int(groups["rows"].to_numpy()[used].sum()))
     keys = [*CELL, "copy"] if "copy" in groups.columns else CELL
     complete = groups.filter(state != State.INCOMPLETE)
     if complete.n_unique(keys) < len(complete):
-        refuse_mixed_cell(rows, complete.filter(pl.len().over(keys) > 1))
+        refuse_mixed_cell(spec, complete.filter(pl.len().over(keys) > 1))
     return used
 
 
@@ -50,14 +53,14 @@ def refuse_missing_key(column: str, role: str, count: int) -> NoReturn:
     )
 
 
-def refuse_mixed_cell(rows: Rows, clashes: pl.DataFrame) -> NoReturn:
+def refuse_mixed_cell(spec: Spec, clashes: pl.DataFrame) -> NoReturn:
     cluster, period = clashes.sort(CELL).select(CELL).row(0)
     states = clashes.filter(pl.col("cluster") == pl.lit(cluster), pl.col("period") == pl.lit(period))["state"]
     where = f"{place(cluster, period)} ({plural(clashes.n_unique(CELL), 'cell')} in all)"
     if len({state >= State.FITTED_CONTROL for state in states}) > 1:
-        raise DesignError(f"Column {rows.spec.implementation!r} is both 0 and 1 in {where}. Mark whole cells.")
+        raise DesignError(f"Column {spec.implementation!r} is both 0 and 1 in {where}. Mark whole cells.")
     raise DesignError(
-        f"Treatment {rows.spec.treatment!r} is both 0 and 1 in {where}. It must be constant in a cell: use "
+        f"Treatment {spec.treatment!r} is both 0 and 1 in {where}. It must be constant in a cell: use "
         "the arm as randomized, or mark a cell that switched part-way with implementation=."
     )
 
@@ -125,10 +128,30 @@ def _remedy(rows: Rows, node: Node, inputs: dict[str, object]) -> str:
     )
 
 
-def missing_counts(rows: Rows) -> str:
-    """Which columns made rows incomplete, such as `y: 12, bmi: 3`."""
+def missing_counts(rows: Rows) -> dict[str, int]:
+    """How many of the incomplete rows each column is missing in."""
     nulls = {f"n{k}": rows.table.column(name).is_null().cast(nw.Int32).sum() for k, name in enumerate(rows.required)}
     incomplete = rows.frame.filter(nw.col("state") == int(State.INCOMPLETE))
     counts = rows.table.backend.collect(incomplete.select(**nulls)).row(0)
-    parts = [f"{name}: {int(count):,}" for name, count in zip(rows.required, counts) if count]
-    return ", ".join(parts) or f"{rows.spec.trials} is 0"
+    return {name: int(count) for name, count in zip(rows.required, counts) if count}
+
+
+def missing_text(counts: Mapping[str, int], spec: Spec) -> str:
+    """Such as `y: 12, bmi: 3`."""
+    return ", ".join(f"{name}: {count:,}" for name, count in counts.items()) or f"{spec.trials} is 0"
+
+
+def warn_of_dropped(dropped: int, total: int, counts: Mapping[str, int], spec: Spec, notes: Notes) -> None:
+    if not counts:
+        notes.warn(f"Dropped {dropped:,} of {plural(total, 'row')}, which stand for nobody ({spec.trials} is 0).")
+        return
+    if spec.imputation:
+        remedy = "They are still missing after imputation; impute those columns too."
+    elif spec.trials:
+        remedy = "The estimates assume that they are missing completely at random."
+    else:
+        remedy = "If they are not missing completely at random, use lcrt_std.impute (--impute)."
+    notes.warn(
+        f"Dropped {dropped:,} of {plural(total, 'row')} with a missing model value ({missing_text(counts, spec)}). "
+        f"{remedy}"
+    )

@@ -9,8 +9,9 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, symmetric, upper_pairs
-from lcrt_std.engine.cells import ModelMatrix
 from lcrt_std.engine.kernels import KernelSum, Totals, kernel, needs_half
+from lcrt_std.engine.matrix import ModelMatrix
+from lcrt_std.engine.view import RowView
 from lcrt_std.families import ETA_LIMIT, Family
 from lcrt_std.formula.compiler import constant
 
@@ -19,13 +20,9 @@ from lcrt_std.formula.compiler import constant
 class PatternTable:
     """Sets of people in one cell with equal covariates. Features are 1, then centred in the cell."""
 
-    cell: Array
-    features: Array
-    totals: Totals
-
-
-def pattern_bound(matrix: ModelMatrix) -> float:
-    return float(np.minimum(matrix.cells.rows, matrix.view.patterns_per_cell).sum())
+    cell: Array  # (pattern,)
+    features: Array  # (pattern, feature)
+    totals: Totals  # each (pattern,)
 
 
 def _totals(matrix: ModelMatrix) -> Totals:
@@ -33,9 +30,8 @@ def _totals(matrix: ModelMatrix) -> Totals:
     return Totals(size, y, y * y / size, size * nw.col("omega") if matrix.weight is not None else size)
 
 
-def collect_patterns(matrix: ModelMatrix, most: int, collapse: bool = True) -> PatternTable | None:
+def collect_patterns(view: RowView, matrix: ModelMatrix, most: int, collapse: bool = True) -> PatternTable | None:
     """None if there are over `most`. Without `collapse`, each row is its own pattern."""
-    view = matrix.view
     totals = dict(zip(Totals._fields, _totals(matrix)))
     keys = [*CELL, *view.features]
     if collapse:
@@ -56,13 +52,13 @@ def collect_patterns(matrix: ModelMatrix, most: int, collapse: bool = True) -> P
 
 
 def scan_kernels(
-    matrix: ModelMatrix, family: Family, requests: Mapping[str, tuple[Array, Sequence[KernelSum]]]
+    view: RowView, matrix: ModelMatrix, family: Family, requests: Mapping[str, tuple[Array, Sequence[KernelSum]]]
 ) -> dict[tuple[str, KernelSum], Array]:
     """Sum each term over each cell, in one pass.
 
     A request gives the coefficients (cell, feature) of the centred features, and the terms wanted there.
     """
-    view, cells = matrix.view, matrix.cells
+    cells = matrix.cells
     present = cells.present.ravel()
     u = [nw.col(name) for name in view.features]
     centres = matrix.means[:, 1:-1]
@@ -77,7 +73,8 @@ def scan_kernels(
             if not shared:
                 lookup[f"g{at}_{k}"] = slope
             eta = eta + u[k] * (constant(slope[0]) if shared else nw.col(f"g{at}_{k}"))
-        etas[f"eta{at}"] = eta.clip(-ETA_LIMIT, ETA_LIMIT)
+        # Only the exponentials need an upper limit. The logistic cumulant must go on rising with eta.
+        etas[f"eta{at}"] = eta.clip(lower_bound=-ETA_LIMIT)
     small = cells.keys().filter(present).with_columns(pl.Series(name, x) for name, x in lookup.items())
     frame = attach(view.backend, view.frame, small).with_columns(**etas)
 
@@ -86,9 +83,10 @@ def scan_kernels(
     wanted: dict[str, tuple[str, KernelSum]] = {}
     for at, (name, (_, terms)) in enumerate(requests.items()):
         eta = nw.col(f"eta{at}")
-        links[f"mean{at}"] = family.inverse_link_expression(eta)
+        bounded = eta.clip(upper_bound=ETA_LIMIT)
+        links[f"mean{at}"] = family.inverse_link_expression(bounded)
         if any(map(needs_half, terms)):
-            links[f"half{at}"] = (eta * 0.5).exp()
+            links[f"half{at}"] = (bounded * 0.5).exp()
         for term in terms:
             column = f"k{len(kernels)}"
             mean = nw.col(f"mean{at}")

@@ -1,7 +1,7 @@
 """The user's rows with their roles attached: keys, arm, outcome, and whether each is used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -21,7 +21,7 @@ from lcrt_std.sources.engines.backends import Frame
 from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import Need, Table
-from lcrt_std.sources.values.coding import binary_coding
+from lcrt_std.sources.values.coding import Coding, binary_coding
 from lcrt_std.sources.values.periods import order_periods, require_order
 from lcrt_std.spec import Spec
 
@@ -49,9 +49,21 @@ class Check:
     remedy: str
 
 
-@dataclass
+class UsedCount:
+    """Every scan of all the rows reports how many it used. They must agree, as under a random filter they would not."""
+
+    def __init__(self) -> None:
+        self.first: int | None = None
+
+    def confirm(self, used: int) -> None:
+        if self.first not in (None, used):
+            raise source_changed()
+        self.first = used
+
+
+@dataclass(frozen=True)
 class Rows:
-    """`frame` adds cluster, period, state and y, and subject, size, omega and copy where they apply."""
+    """`frame` adds cluster, period, arm, state and y, and subject, size, omega and copy where they apply."""
 
     table: Table
     spec: Spec
@@ -60,14 +72,13 @@ class Rows:
     compiler: Compiler
     required: list[str]
     checks: list[Check]
-    coding: dict[str, str]
-    first_count: int | None = None
+    codings: dict[str, Coding]
+    used_count: UsedCount = field(default_factory=UsedCount)
 
-    def confirm_count(self, used: int) -> None:
-        """Every scan of all the rows reports how many it used; they must agree."""
-        if self.first_count not in (None, used):
-            raise source_changed()
-        self.first_count = used
+    @property
+    def keys(self) -> list[str]:
+        """What tells one cell of one data set from another."""
+        return [*CELL, "copy"] if self.spec.imputation else CELL
 
     @property
     def used(self) -> Frame:
@@ -119,19 +130,20 @@ def column_needs(formula: Formula, spec: Spec) -> dict[str, Need]:
     return needs
 
 
-def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes) -> Rows:
+def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes, is_part: bool = False) -> Rows:
+    """A part of a trial may lack the value that `treated=` or `event=` names."""
     check_outcome(formula, spec, notes)
     compiler = Compiler({Name(name): (table.column(name), table.kinds[name]) for name in table.aliases})
-    arm = binary_coding(table, spec.treatment, spec.treated, "treated")
-    coding = {spec.treatment: arm.describe()}
+    arm = binary_coding(table, spec.treatment, spec.treated, "treated", is_part)
+    codings = {spec.treatment: arm.coding}
     roles = {
         "cluster": table.column(spec.cluster),
         "period": table.column(spec.period) if spec.period else nw.lit(1, nw.Int32),
         "arm": arm.value,
     }
     if spec.distribution.is_binary and isinstance(formula.response, Name) and not spec.trials:
-        event = binary_coding(table, formula.response.name, spec.event, "event")
-        coding[formula.response.name] = event.describe()
+        event = binary_coding(table, formula.response.name, spec.event, "event", is_part)
+        codings[formula.response.name] = event.coding
         compiler.bound[formula.response] = (event.value, "number")
     elif spec.event is not None:
         raise FormulaError("event= applies to a plain outcome column with one row a person; drop it.")
@@ -155,7 +167,7 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes) -> Ro
     required = list(dict.fromkeys([*formula.columns, spec.treatment, *optional]))
     checks = _checks(str(formula.response), spec)
     frame = frame.with_columns(state=_state(table, spec, required, checks))
-    return Rows(table, spec, formula, frame, compiler, required, checks, coding)
+    return Rows(table, spec, formula, frame, compiler, required, checks, codings)
 
 
 def _state(table: Table, spec: Spec, required: list[str], checks: list[Check]) -> nw.Expr:
@@ -189,14 +201,15 @@ def _checks(outcome: str, spec: Spec) -> list[Check]:
         remedy = "The number of people in a row must be a whole number, and 0 only with an outcome of 0."
         checks.append(Check(spec.trials, size, (size <= 0) | (size != size.floor()) | ~size.is_finite(), remedy))
     if spec.distribution.is_binary and spec.outcome_is == "mean":
-        remedy = "With outcome_is='mean' a binomial outcome is a proportion from 0 to 1. Divide a percentage by 100."
+        remedy = "With outcome_is='mean' a binomial outcome is a proportion from 0 to 1. "
+        remedy += "Divide a percentage by 100; for a count of events, drop outcome_is=."
         checks.append(Check(outcome, y / size, (y < 0) | (y > size), remedy))
     elif spec.distribution.is_binary and spec.trials:
         remedy = (
             f"With trials= the outcome counts events: a whole number from 0 to {spec.trials!r}. If it is a "
             "proportion, say outcome_is='mean' (--outcome-is mean)."
         )
-        checks.append(Check(outcome, y, (y < 0) | (y > size) | (y != y.floor()), remedy))
+        checks.append(Check(outcome, y, (y < 0) | (y > size + 1e-9) | ((y - (y + 0.5).floor()).abs() > 1e-9), remedy))
     elif spec.distribution.is_binary:
         remedy = (
             "A binomial outcome must be 0 or 1. For another pair name the event with event= (--event); "
@@ -263,7 +276,13 @@ def _implementation_cells(table: Table, frame: Frame, spec: Spec, notes: Notes) 
     cells = cells.drop_nulls(CELL)
     if cells.is_empty():
         raise DataError("The table has no rows with a cluster and a period. Check the file and any filter.")
-    periods, known = _ordered(table, spec, cells["period"].unique().to_list())
+    return implementation_cells(cells, *_ordered(table, spec, cells["period"].unique().to_list()), spec, notes)
+
+
+def implementation_cells(
+    cells: pl.DataFrame, periods: list[Any], known: bool, spec: Spec, notes: Notes
+) -> pl.DataFrame:
+    """`cells` has each one's highest arm. Returns its cluster and period, and `skip`: 1 in an implementation cell."""
     require_order(known, periods, spec.period, "Counting implementation periods")
     time, arm = pl.col("time"), pl.col("arm")
     cells = cells.with_columns(time=pl.col("period").replace_strict(periods, range(len(periods))))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -26,14 +27,33 @@ class Distribution(Protocol):
         """Means of ((x - mean) / unit) ** k for k = 0..highest."""
 
 
-def basis_columns(node: Call, argument: Node, x: Distribution) -> list[Piecewise]:
+def is_polynomial(node: Call) -> bool:
+    return node.function in ("poly", "scale")
+
+
+def polynomial_degree(node: Call) -> int:
+    return int(basis_options(node).get("degree", [1])[0])
+
+
+def needs_distribution(node: Call) -> bool:
+    """False for raw powers, and for a spline whose knots are all given."""
     options = basis_options(node)
-    if x.low == x.high:
+    if is_polynomial(node):
+        return not options.get("raw", [0])[0]
+    return "Boundary.knots" not in options or ("df" in options and "knots" not in options)
+
+
+def basis_columns(node: Call, argument: Node, x: Distribution | None) -> list[Piecewise]:
+    """`x` may be None unless the basis `needs_distribution`."""
+    if x is not None and x.low == x.high:
         raise FormulaError(f"{node} needs a column that varies, but every value is {x.low:g}.")
-    if node.function in ("bs", "ns"):
-        return _spline(node, argument, x, options)
-    degree = int(options.get("degree", [1])[0])
-    if options.get("raw", [0])[0]:
+    columns = _polynomials(node, argument, x) if is_polynomial(node) else _spline(node, argument, x)
+    return [replace(column, name=f"{node}{number}") for number, column in enumerate(columns, 1)]
+
+
+def _polynomials(node: Call, argument: Node, x: Distribution | None) -> list[Piecewise]:
+    degree = polynomial_degree(node)
+    if x is None or not needs_distribution(node):
         return [Piecewise(argument, (), (0.0,), ((0.0,) * k + (1.0,),)) for k in range(1, degree + 1)]
     unit = x.high - x.low
     moments = x.moments(unit, 2 * degree)
@@ -48,14 +68,14 @@ def basis_columns(node: Call, argument: Node, x: Distribution) -> list[Piecewise
     return [Piecewise(argument, (), (x.mean,), (tuple(rows[k, : k + 1].tolist()),)) for k in powers[1:]]
 
 
-def _spline(node: Call, argument: Node, x: Distribution, options: dict[str, list[float]]) -> list[Piecewise]:
+def _spline(node: Call, argument: Node, x: Distribution | None) -> list[Piecewise]:
     from scipy.interpolate import BSpline
 
-    natural = node.function == "ns"
+    natural, options = node.function == "ns", basis_options(node)
     degree = int(options.get("degree", [3])[0])
-    low, high = sorted(options.get("Boundary.knots", [x.low, x.high]))
+    low, high = sorted(options["Boundary.knots"] if x is None else options.get("Boundary.knots", [x.low, x.high]))
     knots = sorted(options.get("knots", []))
-    if "knots" not in options and "df" in options:
+    if x is not None and "knots" not in options and "df" in options:
         count = max(int(options["df"][0]) - (1 if natural else degree), 0)
         knots = x.quantiles([(k + 1) / (count + 1) for k in range(count)], low, high) if count else []
     edges = [low, *knots, high]

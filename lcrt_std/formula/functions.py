@@ -1,7 +1,9 @@
 """The functions a formula may call, and the check that a variable uses them properly."""
 
+from collections.abc import Iterator
+
 from lcrt_std.errors import FormulaError, suggestion
-from lcrt_std.formula.syntax import Call, Name, Node, Number, Text, unwrap
+from lcrt_std.formula.syntax import Call, Name, Node, Number, Text, is_call, unwrap, walk
 
 FACTORS = ("factor", "C", "as.factor")
 CELL_FUNCTIONS = ("cell_size", "cell_mean", "baseline_mean")
@@ -57,6 +59,15 @@ def check_variable(node: Node, whole_term: bool) -> None:
         )
     for arg in inner:
         check_variable(arg, whole_term=False)
+
+
+def hidden_values(node: Node, is_label: bool) -> Iterator[Node]:
+    """Values that may be NaN where no sum would show it: in a comparison, or as a factor's level."""
+    choosing = (*COMPARISONS, "%in%", "pmin", "pmax")
+    compared = [arg for part in walk(node) if isinstance(part, Call) and part.function in choosing for arg in part.args]
+    for value in [node, *compared] if is_label else compared:
+        if any(is_call(part, *PARTIAL) for part in walk(value)):
+            yield value
 
 
 def literals(node: Node, within: Node) -> list[float | str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from lcrt_std.errors import FormulaError, Notes, listing
+from lcrt_std.errors import FormulaError, Notes, OptionError, listing
 from lcrt_std.formula.functions import CELL_FUNCTIONS
 from lcrt_std.formula.syntax import Call, Name, Node, Number, column_names, is_call, unwrap, walk
 from lcrt_std.formula.terms import Formula
@@ -22,6 +22,16 @@ def check_outcome(formula: Formula, spec: Spec, notes: Notes) -> None:
         if is_call(part, *CELL_FUNCTIONS):
             raise FormulaError(f"{part} cannot be part of the outcome. Adjust for it on the right of the formula.")
     _check_both_sides(formula, spec, notes)
+    for call in (part for variable in formula.variables for part in walk(variable) if isinstance(part, Call)):
+        if call.function in CELL_FUNCTIONS and spec.treatment in column_names(call):
+            raise FormulaError(f"{call} cannot use the treatment; write {spec.treatment}:{call.function}(x).")
+        if call.function == "cell_mean" and set(column_names(call)) & set(column_names(response)):
+            raise FormulaError(f"{call} would predict the outcome from itself; use baseline_mean() instead.")
+    if spec.aggregates_only and spec.subject in formula.columns:
+        raise OptionError(
+            f"A term in {spec.subject!r} would bring people's ids out of the engine, which aggregates_only=True "
+            f"forbids. For a person effect write (1|{spec.subject})."
+        )
     if spec.trials and spec.outcome_is == "total" and _divides_by(response, spec.trials):
         raise FormulaError(
             f"The outcome {response} is already divided by {spec.trials!r}, and trials= would divide it again. "

@@ -1,10 +1,10 @@
-"""A corrected formula, as text that can be pasted back."""
+"""Formulas and their parts as text that tells every column apart, and can be pasted back."""
 
 import re
 from collections.abc import Collection
 
 from lcrt_std.formula.parser import CONSTANTS, parse
-from lcrt_std.formula.syntax import Name, Node, rewrite
+from lcrt_std.formula.syntax import Name, Node, Piecewise, rewrite
 from lcrt_std.formula.terms import formula_of
 
 
@@ -26,6 +26,15 @@ def with_treatment_for(text: str, replaced: Collection[Node], treatment: str) ->
             written = re.sub(rf"(?<![\w.]){re.escape(str(slope))}(?![\w.])", lambda _: str(arm), written, count=1)
         parts.append(written)
     return f"{formula.response} ~ {' + '.join(dict.fromkeys(parts))}"
+
+
+def identifier(node: Node) -> str:
+    """Equal only for equal values, and the same in every release, since saved summaries hold it."""
+
+    def named(part: Node) -> Node | None:
+        return Name(f"{part.name} of {identifier(part.argument)}") if isinstance(part, Piecewise) else None
+
+    return str(_quoted(rewrite(node, named)))
 
 
 def _quoted(node: Node) -> Node:

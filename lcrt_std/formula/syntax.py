@@ -62,6 +62,10 @@ class Piecewise:
     breaks: tuple[float, ...]
     origins: tuple[float, ...]
     polynomials: tuple[tuple[float, ...], ...]
+    # Tells it from the other columns of its own and of other bases.
+    name: str = ""
+    # Whether it was fitted after the rows were scanned.
+    is_late: bool = False
 
     def __str__(self) -> str:
         return str(self.argument)

@@ -9,9 +9,9 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import polars as pl
 
+from lcrt_std import limits
 from lcrt_std._version import __version__
 from lcrt_std.engine.rows import Rows
-from lcrt_std.engine.summarize import MOST_IMPUTATIONS
 from lcrt_std.errors import DataError, FormulaError, ModelError, Notes, OptionError, label, pass_on
 from lcrt_std.families import FamilyName
 from lcrt_std.formula.functions import FACTORS
@@ -28,7 +28,7 @@ from lcrt_std.imputation.prepare import prepare
 from lcrt_std.imputation.storage import holds_imputations
 from lcrt_std.imputation.variables import Kind, ModelledColumn, covariate, outcome
 from lcrt_std.imputation.visits import Visits, lay_out, with_roles
-from lcrt_std.options import FurtherOptions, option_names, refuse_unknown
+from lcrt_std.options import FurtherOptions, checks_options
 from lcrt_std.sources.files import Source
 from lcrt_std.sources.values.coding import binary_coding
 from lcrt_std.spec import Spec, require_choice, require_count
@@ -37,6 +37,7 @@ Imputer = Literal["miceforest", "multilevel"]
 IMPUTERS = {"miceforest": forest.imputations, "multilevel": multilevel.imputations}
 
 
+@checks_options
 def impute(
     data: Any,
     formula: str,
@@ -75,7 +76,6 @@ def impute(
     Raises:
         LcrtError: A subclass of it, for any bad input.
     """
-    refuse_unknown(options, option_names(impute))
     named = {"cluster": cluster, "period": period, "treatment": treatment, "subject": subject, "family": family}
     spec = Spec.from_options(formula, {**named, **options})
     _check_options(data, spec, m, seed, imputer, closed, iterations)
@@ -123,8 +123,8 @@ def _check_options(data: Any, spec: Spec, m: int, seed: int | None, imputer: str
     require_choice("imputer", imputer, list(IMPUTERS))
     require_count("m", m, 2)
     require_count("iterations", sweeps, 1)
-    if m > MOST_IMPUTATIONS:
-        raise OptionError(f"m={m} is over the limit of {MOST_IMPUTATIONS:,} imputations.")
+    if m > limits.IMPUTATIONS:
+        raise OptionError(f"m={m} is over the limit of {limits.IMPUTATIONS:,} imputations.")
     if seed is not None:
         require_count("seed", seed, 0)
     if not isinstance(closed, bool):

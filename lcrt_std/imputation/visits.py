@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.cohort import _refuse_repeated_visit
+from lcrt_std.engine.cohort import refuse_repeated_visit
 from lcrt_std.engine.diagnose import refuse_missing_key, refuse_unusable
 from lcrt_std.engine.rows import Rows, State, prepare_rows, refuse_too_many, request_of
 from lcrt_std.errors import DataError, Notes, label, listing, plural
@@ -203,7 +203,7 @@ def _people(rows: Rows, roles: pl.DataFrame, cluster: Array, period: Array) -> A
     subject = _codes(roles["subject"])
     person = _codes(pl.Series(cluster * (int(subject.max()) + 1) + subject))
     if pl.Series(person * (int(period.max()) + 1) + period).is_duplicated().any():
-        _refuse_repeated_visit(rows)
+        refuse_repeated_visit(rows)
     return person
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from lcrt_std import limits
 from lcrt_std.common.arrays import Array, ratio
-from lcrt_std.engine.cells import ModelMatrix
+from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.errors import LimitError, Notes
 from lcrt_std.inference.contrasts import contrast
-from lcrt_std.inference.standardize import PeriodMeans, Standardizer
+from lcrt_std.inference.standardize import OWN_CELLS, PeriodMeans, Standardizer
 from lcrt_std.models.base import NOBODY, Model
 from lcrt_std.spec import ESTIMANDS, Spec
 
@@ -88,7 +88,8 @@ def _ancova(matrix: ModelMatrix, standardizer: Standardizer) -> dict[str, Array]
     for fits, weights in standardizer.variants(standardizer.everyone):
         left_out = standardizer.everyone[fits]
         for estimand in range(len(ESTIMANDS)):
-            weighted = weights[:, estimand, :, :, None, None] * moments[:, None]
+            by_arm = standardizer.arm_states @ weights[:, estimand, :, OWN_CELLS]
+            weighted = by_arm[..., None, None] * moments[:, None]
             sums = weighted.sum(axis=0) - weighted[left_out] * (left_out != NOBODY)[:, None, None, None, None]
             totals = standardizer.arm_weights[fits, estimand].sum(axis=1)
             sums *= ratio(standardizer.unadjusted.shares[fits, estimand], totals)[:, None, :, None, None]

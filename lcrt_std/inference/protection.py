@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from lcrt_std.common.arrays import Array, ratio
-from lcrt_std.engine.cells import ModelMatrix
-from lcrt_std.engine.covariates import Covariate
-from lcrt_std.errors import ModelError, Notes, label, listing
+from lcrt_std.engine.matrix import Covariate, ModelMatrix
+from lcrt_std.errors import ModelError, Notes, listing
 from lcrt_std.formula.printing import with_treatment_for
 from lcrt_std.formula.syntax import Node, column_names, is_call, walk
 from lcrt_std.formula.terms import Formula
-from lcrt_std.inference.ties import Tie, find_ties
+from lcrt_std.inference.repeats import repeated_outcome
+from lcrt_std.inference.ties import Tie, differs_within_periods, find_ties
 from lcrt_std.models.numerics.basis import Basis
 from lcrt_std.spec import Spec
 
@@ -25,6 +25,8 @@ from lcrt_std.spec import Spec
 NOTHING_LEFT = 1e-9
 # With fewer cluster-level parameters than this, only a model with one for every cluster is worth a warning.
 MANY_PARAMETERS = 10
+# A formula without the treatment loses about the share of the effect that its covariates explain of the treatment.
+NOTICEABLE_SHARE = 0.1
 UNPROTECTED = "the adjusted estimates are not protected by randomization"
 
 
@@ -51,10 +53,17 @@ class _Protection:
         culprits = [variable for variables, tie in ties if self._is_fatal(variables, tie) for variable in variables]
         saturated = self._warn_of_own_parameters()
         keeps_treatment = saturated and self.matrix.uses_treatment[self.basis.kept].any()
-        if not keeps_treatment and self._is_used(spanning := self._spanning_treatment()):
+        explained, spanning = self._explained_treatment()
+        if not keeps_treatment and self._is_used(spanning):
             culprits += spanning
         if culprits:
             raise self._refusal(list(dict.fromkeys(culprits)))
+        if not self.has_treatment and explained > NOTICEABLE_SHARE:
+            self.notes.warn(
+                f"The formula has no term for the treatment, and its covariates explain {explained:.0%} of the "
+                f"treatment's variation. They take up about that share of the effect, so {UNPROTECTED}. Add "
+                f"{self.spec.treatment} to the formula, and leave out any covariate that the treatment affects."
+            )
         for variables, tie in ties:
             self._comment(variables, tie)
         for covariate in self.matrix.covariates:
@@ -102,28 +111,30 @@ class _Protection:
             f"interaction with the treatment as {self.spec.treatment}:x."
         )
 
-    def _spanning_treatment(self) -> list[Node]:
-        """The fewest variables whose columns, with period effects, add up to the treatment; none if all cannot."""
+    def _explained_treatment(self) -> tuple[float, list[Node]]:
+        """The share of the treatment's variation within periods that the covariates' columns explain, and if that is
+        all of it, the fewest variables that do."""
         matrix = self.matrix
         chosen = np.flatnonzero(matrix.uses_covariates & ~matrix.uses_treatment & ~self.averaged)
         if not len(chosen):
-            return []
+            return 0.0, []
         gram = _products_with_treatment(matrix, chosen)
 
-        def spans(without: set[Node]) -> bool:
+        def share(without: set[Node]) -> float:
             at = np.flatnonzero([without.isdisjoint(matrix.terms[column]) for column in chosen])
-            slopes = np.linalg.lstsq(gram[np.ix_(at, at)], gram[at, -1], rcond=1e-12)[0]
-            return bool(1 - slopes @ gram[at, -1] < NOTHING_LEFT)
+            return float(np.linalg.lstsq(gram[np.ix_(at, at)], gram[at, -1], rcond=1e-12)[0] @ gram[at, -1])
 
-        if not spans(set()):
-            return []
+        if (explained := share(set())) < 1 - NOTHING_LEFT:
+            return explained, []
         used = {variable for column in chosen for variable in matrix.terms[column]}
-        suspects = [v for v in self.formula.variables if v in used and column_names(v) != [self.spec.period]]
+        # A function of the period, such as an indicator of follow-up, is no suspect.
+        differing = {v for one in matrix.covariates if differs_within_periods(one, matrix.cells) for v in one.variables}
+        suspects = [variable for variable in self.formula.variables if variable in used & differing]
         innocent: set[Node] = set()
         for variable in suspects[::-1]:
-            if spans(innocent | {variable}):
+            if share(innocent | {variable}) > 1 - NOTHING_LEFT:
                 innocent.add(variable)
-        return [variable for variable in suspects if variable not in innocent]
+        return explained, [variable for variable in suspects if variable not in innocent]
 
     def _warn_of_own_parameters(self) -> bool:
         """Terms for rooms, people or matched pairs follow a cluster's own outcomes, as its own effect would.
@@ -152,33 +163,12 @@ class _Protection:
         parts = [part for variable in covariate.variables for part in walk(variable)]
         if covariate.is_factor or any(is_call(part, "baseline_mean") for part in parts):
             return
-        cells = self.matrix.cells
-        x, counted, both_arms = covariate.means[:, 0].reshape(cells.shape), cells.counted, cells.both_arms
-        totals = cells.people * cells.outcome
-        by_cluster = ratio(totals.sum(axis=1, keepdims=True), cells.people.sum(axis=1, keepdims=True))
-        of_period = np.flatnonzero(both_arms & _on_a_line(x, cells.outcome, counted))
-        if len(of_period):
-            source = f"the outcome's mean in period {label(cells.periods[int(of_period[0])])}, which holds both arms"
-        elif _on_a_line(x, np.broadcast_to(by_cluster, x.shape), counted)[both_arms].any():
-            source = "each cluster's mean outcome"
-        else:
-            return
-        if self._is_used(covariate.variables):
+        source = repeated_outcome(covariate.means[:, 0].reshape(self.matrix.cells.shape), self.matrix.cells)
+        if source and self._is_used(covariate.variables):
             self.notes.warn(
-                f"{':'.join(map(str, covariate.variables))} repeats {source}. Adjusting for it removes the effect "
-                f"itself, and {UNPROTECTED}. Leave it out."
+                f"{':'.join(map(str, covariate.variables))} repeats {source}. Adjusting for it removes some of the "
+                f"effect itself, and {UNPROTECTED}. Leave it out."
             )
-
-
-def _on_a_line(x: Array, y: Array, present: Array) -> Array:
-    """(period,): whether the cells' `y` is exactly linear in `x`, at too many distinct values for chance."""
-    x, y = ((v - ratio((v * present).sum(axis=0), present.sum(axis=0))) * present for v in (x, y))
-    x, y = (ratio(v, np.abs(v).max(axis=0)) for v in (x, y))
-    explained = ratio((x * y).sum(axis=0) ** 2, (x**2).sum(axis=0) * (y**2).sum(axis=0))
-    found = explained > 1 - NOTHING_LEFT
-    for period in np.flatnonzero(found):
-        found[period] = len(np.unique(x[present[:, period], period].round(6))) > 3
-    return found
 
 
 def _products_with_treatment(matrix: ModelMatrix, columns: Array) -> Array:

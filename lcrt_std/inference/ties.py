@@ -12,7 +12,7 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.cells import Cells
-from lcrt_std.engine.covariates import Covariate
+from lcrt_std.engine.matrix import Covariate
 from lcrt_std.inference.allocations import UNKNOWN, filled_states
 
 # The chance of a false alarm that each kind of test may spend on a whole formula. The first two are exact tests of
@@ -94,6 +94,10 @@ def find_ties(covariates: list[Covariate], cells: Cells) -> list[tuple[Covariate
     return found
 
 
+def differs_within_periods(covariate: Covariate, cells: Cells) -> bool:
+    return bool(covariate.variances.any() or _Candidate(covariate, Assignment(cells)).differs.any())
+
+
 class _Candidate:
     """One covariate on the grid: `means` and `variances` are (cluster, period, level)."""
 
@@ -123,6 +127,14 @@ class _Candidate:
         if is_shifted:
             sure.append("differs between treated and control cells far more than chance allows")
         separates = self._separates()
+        counts = [(int(a), int(b)) for a, b in zip(*(arm.sum(axis=0) for arm in self.assignment.arms))]
+        # Values that come in the order of the arms, in the period where that is least likely.
+        if (
+            separates
+            and not self.covariate.is_factor
+            and 2 / pattern_level < max(math.comb(a + b, a) for a, b in counts)
+        ):
+            sure.append("has no value in treated cells that reaches the range of the control cells")
         if not sure and not (patterns and separates):
             return None
         return Tie(sure[0] if sure else patterns[0][0], bool(sure), separates, self.of_cluster)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lcrt_std import limits
-from lcrt_std.engine.cells import ModelMatrix
+from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.row_source import RowSource
 from lcrt_std.errors import Notes
 from lcrt_std.formula.terms import Formula

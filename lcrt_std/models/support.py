@@ -67,8 +67,8 @@ def _check_grouping(term: RandomTerm, spec: Spec) -> None:
     remedy = f"The nearest is (1|{spec.cluster}); the estimates are valid without other levels."
     if strangers := sorted(inner - {spec.period, spec.treatment, spec.subject}):
         remedy += (
-            f" If {strangers[0]!r} is the randomized unit, name it with cluster= (--cluster); if it identifies a "
-            "person who is followed over time, with subject= (--subject)."
+            f" If {strangers[0]!r} is another name for one of those levels, write that level; if it identifies a "
+            "person who is followed over time, name it with subject= (--subject)."
         )
     raise ModelError(
         f"{term.text} is not supported: effects may be grouped by {', '.join(levels)}, or the person named by "

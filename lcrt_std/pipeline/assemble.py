@@ -6,14 +6,14 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.cells import Cells, ModelMatrix
-from lcrt_std.engine.cohort import Attendance
+from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import DataError, Notes, label, listing
 from lcrt_std.inference.contrasts import contrast, in_range, jackknife_variance
 from lcrt_std.inference.design import classify
 from lcrt_std.inference.jackknife import Replicates
 from lcrt_std.inference.standardize import PeriodMeans, Standardizer
 from lcrt_std.models.base import Components, Model
+from lcrt_std.pipeline.data_sets import DataSets
 from lcrt_std.results.findings import (
     ESTIMATORS,
     Coefficients,
@@ -143,12 +143,12 @@ def _convergence(runs: list[Replicates], cells: Cells, instead: str, notes: Note
     def affected(masks: list[Array], what: str, remedy: str) -> list[str | None]:
         mask = np.any(masks, axis=0) if masks else np.zeros(cells.shape[0] + 1, bool)
         clusters = [label(cluster) for cluster in cells.clusters.filter(mask[:-1])] if mask.any() else []
-        places = ["the full fit"] * int(mask[-1]) + [f"the refits without cluster(s) {listing(clusters)}"] * bool(
-            clusters
-        )
+        places = ["the full fit"] if mask[-1] else []
+        if clusters:
+            places.append(f"the refits without cluster(s) {listing(clusters)}")
         if places:
             notes.warn(f"{what} in {' and '.join(places)}. {remedy}")
-        return [*[None] * int(mask[-1]), *clusters]
+        return [None, *clusters] if mask[-1] else [*clusters]
 
     def flagged(name: str) -> list[Array]:
         return [run.flags[name] for run in runs if name in run.flags]
@@ -178,8 +178,9 @@ def _convergence(runs: list[Replicates], cells: Cells, instead: str, notes: Note
     )
 
 
-def design_of(matrix: ModelMatrix, kept: Array, attendance: Attendance | None, spec: Spec, notes: Notes) -> Design:
-    cells = matrix.cells
+def design_of(data_sets: DataSets, notes: Notes) -> Design:
+    cells, spec = data_sets.first.matrix.cells, data_sets.spec
+    kept = cells.both_arms
     status = np.select([cells.implementation, ~cells.present, kept[None, :]], [0, 1, 2], 3)
     table = cells.keys().with_columns(
         treated=pl.Series(np.where(cells.present, cells.treated, np.nan).ravel(), nan_to_null=True).cast(pl.Boolean),
@@ -202,7 +203,7 @@ def design_of(matrix: ModelMatrix, kept: Array, attendance: Attendance | None, s
         rows=int(cells.rows.sum()),
         people=int(cells.people.sum()),
         dropped_rows=int(cells.dropped.sum()),
-        coding=matrix.coding,
+        coding={name: coding.describe() for name, coding in data_sets.codings.items()},
         cells=table,
-        attendance=attendance,
+        attendance=data_sets.attendance,
     )

@@ -1,13 +1,31 @@
-"""The documented entry points. They only gather arguments and pass on warnings."""
+"""`fit`, the documented entry point. It only gathers arguments and passes on warnings."""
 
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 from lcrt_std.errors import pass_on
+from lcrt_std.families import FamilyName, Scale
+from lcrt_std.options import Arguments, Returned, checks_options
 from lcrt_std.pipeline.analysis import analyse
+from lcrt_std.pipeline.summaries import with_inherited_options
 from lcrt_std.results.result import Result
-from lcrt_std.spec import Spec
+from lcrt_std.spec import Correlation, Level, Marginal, OutcomeIs, Refits, Spec, VCate
 
 
+def takes_summaries(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Lets a summary supply the options that are not given. Only out here can those be told from the defaults."""
+
+    @functools.wraps(function)
+    def call(data: Any, formula: str, **options: Any) -> Returned:
+        data, options = with_inherited_options(data, options)
+        return cast(Any, function)(data, formula, **options)
+
+    return cast(Callable[Arguments, Returned], call)
+
+
+@checks_options
+@takes_summaries
 def fit(
     data: Any,
     formula: str,
@@ -16,56 +34,89 @@ def fit(
     period: str | None = "period",
     treatment: str = "trt",
     subject: str | None = None,
-    family: str = "gaussian",
-    scale: str = "difference",
-    corstr: str = "independence",
-    level: str = "individual",
+    family: FamilyName = "gaussian",
+    scale: Scale = "difference",
+    corstr: Correlation = "independence",
+    level: Level = "individual",
     implementation: str | int | None = None,
+    fit_implementation: bool = False,
     trials: str | None = None,
-    v_cate: str = "cell",
+    outcome_is: OutcomeIs = "total",
+    weights: str | None = None,
+    v_cate: VCate = "cell",
     imputation: str | None = None,
+    treated: Any = None,
+    event: Any = None,
+    period_order: Sequence[Any] | None = None,
     model: Any = None,
-    **options: Any,
+    reml: bool = True,
+    marginal: Marginal = "closed_form",
+    comparators: bool = False,
+    refits: Refits = "auto",
+    aggregates_only: bool = False,
+    confidence: float = 0.95,
 ) -> Result:
     """Estimate the four estimands by model-robust standardization, with a leave-one-cluster-out jackknife.
 
     Args:
         data: A path or glob, `read(...)`, a polars, pandas, Arrow, Spark or Ibis table, a DuckDB relation,
-            the result of `impute`, a list of imputed tables, or a miceforest kernel.
+            the result of `impute`, a list of imputed tables, or a miceforest kernel. Or a summary, a list of
+            summaries, or their files; the options that are not given are then those of `summarize`.
         formula: The working model, as in R: `"y ~ 0 + factor(period) + trt + x + (1|cluster)"`.
         cluster, period, treatment: Column names. `period=None` is a trial with a single period.
         subject: In a cohort, the person's id within the cluster.
-        family: "gaussian", "binomial" or "poisson".
-        scale: "difference", "log_ratio" or "log_odds_ratio".
-        corstr: A GEE's correlation: "independence", "exchangeable", "nested", "decay", and in a cohort
-            "block" or "proportional_decay".
+        family: The outcome's distribution in the working model.
+        scale: Of the effect.
+        corstr: A GEE's working correlation. "block" and "proportional_decay" are for a cohort.
         level: "cell" fits the working model to cell means.
         implementation: A 0/1 column marking implementation cells, or how many periods after a switch are.
-        trials: A column of how many people each row stands for; the outcome is then their sum.
+        fit_implementation: True keeps implementation cells in the working model's fit.
+        trials: A column of how many people each row stands for.
+        outcome_is: With `trials`, whether the outcome is those people's total, or their mean or proportion.
+        weights: A column of individual weights, which adds the estimand "w-ATE".
         v_cate: With absent cells, whether each "cell" or each "period" has equal weight in v-cATE.
         imputation: The column that numbers stacked imputed data sets; 0 is the original.
-        model: Your own `WorkingModel`, or an object with `fit` and `predict`. It is refitted on rows.
-
-    Keyword Args:
-        weights: A column of individual weights, which adds the estimand "w-ATE".
-        outcome_is: With `trials`, "mean" says that the outcome is the row's mean or proportion, not its "total".
-        aggregates_only: True guarantees that only sums and counts leave the engine, and refuses a model that
-            would need rows.
         treated, event: The value that means treated, or an event, in a column not coded 0/1.
         period_order: The periods, earliest first, if their names do not tell.
-        fit_implementation: True keeps implementation cells in the working model's fit.
+        model: Your own `WorkingModel`, or an object with `fit` and `predict`. It is refitted on rows.
         reml: False fits a linear mixed model by maximum likelihood.
         marginal: "gauss_hermite" integrates a generalized mixed model's mean numerically.
         comparators: True adds the estimators "coef", "ancova1" and "ancova3".
         refits: "exact" never takes a shortcut in the jackknife; "expansion" takes every one.
-        confidence: The intervals' level, 0.95 by default.
+        aggregates_only: True guarantees that only sums and counts leave the engine, and refuses a model that
+            would need rows.
+        confidence: The intervals' level.
 
     Raises:
         LcrtError: A subclass of it, for any bad input.
     """
-    options |= {"cluster": cluster, "period": period, "treatment": treatment, "subject": subject}
-    options |= {"family": family, "scale": scale, "corstr": corstr, "level": level, "trials": trials}
-    options |= {"implementation": implementation, "v_cate": v_cate, "imputation": imputation}
-    result = analyse(data, Spec.from_options(formula, options), model)
+    spec = Spec(
+        formula,
+        cluster=cluster,
+        period=period,
+        treatment=treatment,
+        subject=subject,
+        family=family,
+        scale=scale,
+        corstr=corstr,
+        level=level,
+        implementation=implementation,
+        fit_implementation=fit_implementation,
+        trials=trials,
+        outcome_is=outcome_is,
+        weights=weights,
+        v_cate=v_cate,
+        imputation=imputation,
+        treated=treated,
+        event=event,
+        period_order=period_order,
+        reml=reml,
+        marginal=marginal,
+        comparators=comparators,
+        refits=refits,
+        aggregates_only=aggregates_only,
+        confidence=confidence,
+    )
+    result = analyse(data, spec, model)
     pass_on(result.warnings)
     return result

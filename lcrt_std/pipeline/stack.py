@@ -10,7 +10,6 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.engine.reduction import SHARED
 from lcrt_std.errors import DataError, Notes, OptionError, listing
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
@@ -24,6 +23,8 @@ from lcrt_std.sources.values.headers import position_of
 from lcrt_std.spec import Spec
 
 NUMBER = ".imp"
+# In a stack made here, the number of the rows that every imputation has in common.
+SHARED = -1
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Many analyses of one table, gathered into one tidy frame."""
 
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.common.progress import progress
-from lcrt_std.errors import DataError, FormulaError, LcrtError, LcrtWarning, OptionError, label, listing
+from lcrt_std.errors import DataError, FormulaError, LcrtError, OptionError, label, listing, pass_on
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.plugins.stages import refuse_clash
@@ -65,7 +64,7 @@ def fit_many(
     for titles, what, column in ((failed, "failed", "error"), (warned, "gave warnings", "warnings")):
         if titles:
             message = f"{len(titles):,} of {len(parts):,} analyses {what}: {listing(titles)}. See column {column!r}."
-            warnings.warn(message, LcrtWarning, stacklevel=3)
+            pass_on([message])
     return pl.concat(parts)
 
 

@@ -7,7 +7,7 @@ import polars as pl
 
 from lcrt_std.common.progress import progress
 from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, pass_on
-from lcrt_std.options import ModelOptions, PlainEstimand, option_names, refuse_unknown
+from lcrt_std.options import ModelOptions, PlainEstimand, checks_options
 from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.spec import ESTIMANDS, Spec, require_choice, require_count
 from lcrt_std.studies.simulation.generate import draw
@@ -19,6 +19,7 @@ class PowerOptions(SimulationOptions, ModelOptions):
     """What `power` hands on to `simulate` and to `fit`."""
 
 
+@checks_options
 def power(
     formula: str = "y ~ factor(period) + trt + x1 + x2",
     *,
@@ -45,7 +46,6 @@ def power(
     require_choice("estimand", estimand or ESTIMANDS[0], ESTIMANDS)
     if not isinstance(alpha, float) or not 0 < alpha < 1:
         raise OptionError(f"alpha={alpha!r} must lie between 0 and 1, such as 0.05.")
-    refuse_unknown(options, option_names(power))
     chosen: dict[str, Any] = {name: value for name, value in options.items() if name in ModelOptions.__annotations__}
     plan = Plan.from_arguments(scenario, options)
     subject, implementation = "subject" if plan.cohort else None, "implementation" if plan.implementation else None

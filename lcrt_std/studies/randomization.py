@@ -1,7 +1,7 @@
 """Randomization inference: the whole analysis, repeated under other allocations of the sequences."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import narwhals as nw
 import numpy as np
@@ -9,25 +9,27 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.common.progress import progress
-from lcrt_std.engine.aggregate import attach
-from lcrt_std.engine.cells import ModelMatrix, positions
-from lcrt_std.engine.row_source import EngineRows
+from lcrt_std.engine.cells import positions
+from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.errors import DataError, LcrtError, LimitError, Notes, OptionError, SourceChangedError, label, pass_on
 from lcrt_std.inference import allocations
 from lcrt_std.inference.contrasts import jackknife_variance
 from lcrt_std.inference.design import check_identified
-from lcrt_std.inference.jackknife import leave_one_out
-from lcrt_std.inference.soundness import check_sound
 from lcrt_std.inference.standardize import Standardizer
-from lcrt_std.models.choose import choose_model
-from lcrt_std.pipeline import assemble
-from lcrt_std.pipeline.trial import Trial
+from lcrt_std.options import FitOptions, checks_options
+from lcrt_std.pipeline.analysis import analyse_data_set
+from lcrt_std.pipeline.data_sets import DataSet
+from lcrt_std.pipeline.fit import takes_summaries
+from lcrt_std.pipeline.trial import open_trial
 from lcrt_std.results.findings import ESTIMATORS
 from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
 from lcrt_std.spec import Spec, require_count
+from lcrt_std.summaries.summary import Summary
 
 
+@checks_options
+@takes_summaries
 def randomization_test(
     data: Any,
     formula: str,
@@ -37,7 +39,7 @@ def randomization_test(
     permutations: int = 999,
     seed: int | None = None,
     model: Any = None,
-    **options: Any,
+    **options: Unpack[FitOptions],
 ) -> pl.DataFrame:
     """Test that treatment changes no one's outcome, by permuting the clusters' treatment sequences.
 
@@ -54,12 +56,13 @@ def randomization_test(
     require_count("permutations", permutations, 1)
     if seed is not None:
         require_count("seed", seed, 0)
-    spec = Spec.from_options(formula, options)
+    spec = Spec(formula, **options)
     # Another allocation has other implementation cells, so the scan must keep them all.
-    trial = Trial(data, replace(spec, fit_implementation=True), is_custom=model is not None)
+    notes = Notes()
+    trial = open_trial(data, replace(spec, fit_implementation=True), notes, is_custom=model is not None)
     if trial.spec.imputation:
         raise OptionError("A randomization test takes one data set, not imputations. Pass the observed data.")
-    ((matrix, _),) = trial.data_sets()
+    matrix = trial.data_sets.first.matrix
     groups = [_by_cluster(data, spec.cluster, column, matrix) for column in (sequence, strata)]
     sequences, observed = np.unique(allocations.sequences_of(matrix.cells, groups[0]), axis=0, return_inverse=True)
     possible = allocations.Allocations(observed, np.zeros(len(observed)) if groups[1] is None else groups[1])
@@ -71,18 +74,14 @@ def randomization_test(
         allocated = _reallocated(matrix, sequences[allocation], spec.fit_implementation)
         standardizer = Standardizer(allocated, spec.v_cate)
         check_identified(allocated.cells, standardizer.eligible, spec, Notes())
-        working = choose_model(allocated, EngineRows(allocated), trial.formula, spec, model, notes)
-        replicates = leave_one_out(working, standardizer, spec.scale, spec.refits)
-        check_sound(working, replicates, standardizer, spec, notes)
-        effects = assemble.estimates_of(allocated.cells, standardizer, replicates.means, {}, spec).effects[0]
+        data_set = DataSet(allocated, trial.data_sets.first.rows.for_fewer_cells(allocated))
+        found = analyse_data_set(data_set, standardizer, trial.formula, replace(spec, comparators=False), model, notes)
+        effects = found.estimates.effects[0]
         with np.errstate(divide="ignore", invalid="ignore"):
-            return (
-                effects[-1].T,
-                (effects[-1] / np.sqrt(jackknife_variance(effects[:-1]))).T,
-                bool(replicates.converged.all()),
-            )
+            statistic = effects[-1] / np.sqrt(jackknife_variance(effects[:-1]))
+        return effects[-1].T, statistic.T, bool(found.replicates.converged.all())
 
-    estimate, statistic, converged = studentized(observed, trial.notes)
+    estimate, statistic, converged = studentized(observed, notes)
     extreme, failed, unconverged = np.ones(statistic.shape), 0, int(not converged)
     with progress("Allocations", count - 1) as advance:
         for allocation in others:
@@ -96,9 +95,9 @@ def randomization_test(
             except LcrtError:
                 extreme, failed = extreme + 1, failed + 1
             advance(1)
-    trial.table.confirm_unchanged()
-    _warn(trial.notes, possible.count, failed, unconverged)
-    pass_on(trial.notes.warnings)
+    trial.data_sets.confirm_unchanged()
+    _warn(notes, possible.count, failed, unconverged)
+    pass_on(notes.warnings)
     p_value = extreme.ravel() / count
     return pl.DataFrame(
         {
@@ -107,7 +106,7 @@ def randomization_test(
             "estimate": estimate.ravel(),
             "statistic": statistic.ravel(),
             "p_value": p_value,
-            "mc_error": np.sqrt(p_value * (1 - p_value) / count) * (not exact),
+            "mc_error": np.sqrt(p_value * (1 - p_value) / count) if not exact else np.zeros(len(p_value)),
         }
     ).with_columns(allocations=pl.lit(count), exact=pl.lit(exact), failed=pl.lit(failed))
 
@@ -125,6 +124,8 @@ def _by_cluster(data: Any, cluster: str, column: str | None, matrix: ModelMatrix
     """A cluster-level column, as a number for each of the grid's clusters."""
     if column is None:
         return None
+    if isinstance(data, Summary):
+        raise OptionError(f"A summary does not hold the column {column!r}. Run the randomization test on the rows.")
     table, clusters = open_table(data, Request({cluster: "label", column: "label"}), Notes()), matrix.cells.clusters
     value = table.column(column).cast(nw.String)
     query = table.frame.select(cluster=table.column(cluster), value=value).group_by("cluster")
@@ -143,13 +144,11 @@ def _reallocated(matrix: ModelMatrix, states: Array, fit_implementation: bool) -
     cells = replace(cells, treated=(states >= allocations.IMPLEMENTING) & keep, implementation=implementing)
     if np.array_equal(keep, cells.present):
         return replace(matrix, cells=cells)
-    flat, view = keep.ravel(), matrix.view
-    everyone = attach(view.backend, view.everyone, cells.keys().with_columns(keep=flat.astype(float)))
+    flat = keep.ravel()
     return replace(
         matrix,
         cells=replace(cells, rows=cells.rows * keep, people=cells.people * keep, outcome=cells.outcome * keep),
         means=matrix.means * flat[:, None],
         scatter=matrix.scatter * flat[:, None, None],
         weight=None if matrix.weight is None else matrix.weight * flat,
-        view=replace(view, everyone=everyone, is_used=view.is_used & (nw.col("keep") == 1)),
     )

@@ -14,11 +14,12 @@ from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.imputation.imputations import Imputations
 from lcrt_std.imputation.imputed import ImputedData, imputations_of, load_imputed
-from lcrt_std.options import FitOptions, option_names, refuse_unknown
+from lcrt_std.options import FitOptions, checks_options
 from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.spec import Spec
 
 
+@checks_options
 def tipping_point(
     imputed: ImputedData | str | PathLike[str],
     formula: str | None = None,
@@ -41,7 +42,6 @@ def tipping_point(
         The two shifts, the columns of `tidy()`, `significant` (the interval excludes no effect), and `tipped`
         (significance or a significant effect's sign differs from the analysis without any shift).
     """
-    refuse_unknown(options, option_names(tipping_point))
     imputed = load_imputed(imputed) if isinstance(imputed, str | PathLike) else imputed
     if not isinstance(imputed, ImputedData):
         raise OptionError(f"tipping_point needs the result of lcrt_std.impute, not a {type(imputed).__name__}.")

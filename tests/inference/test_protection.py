@@ -118,6 +118,17 @@ def test_other_ties_warn(clusters, column, terms, pattern):
     assert pattern in warning
 
 
+def test_a_formula_without_the_treatment():
+    uptake = parallel(10, baseline=False).with_columns(z=(pl.col("days") > 85 - 70 * trt) * 1)
+    early = wedge(9).with_columns(z=start < 3)
+    for data, terms in ((uptake, "z"), (early, "factor(period)*z")):
+        assert "no term for the treatment" in unprotected(lcrt_std.fit(data, f"y ~ x2 + {terms}"))[0]
+    assert not lcrt_std.fit(wedge(30), "y ~ factor(period) + x2").warnings
+    dose = parallel(16, baseline=False).with_columns(z=trt + cluster / 50)
+    assert meant(dose, "y ~ x2 + z") == "y ~ x2 + trt"
+    assert meant(parallel().with_columns(post=(period > 1) * 1), "y ~ post*arm") == "y ~ post + trt + post:trt"
+
+
 def test_what_does_no_harm_is_left_alone():
     data = parallel(6).with_columns(twin=trt, late=(period == 4) * 1)
     expected = lcrt_std.fit(data, PLAIN)
@@ -286,12 +297,15 @@ def test_a_change_score_may_be_adjusted_for_its_baseline():
     [
         pl.col("y").mean().over("cluster", "period"),
         pl.col("y").mean().over("cluster"),
+        pl.col("y").mean().over("cluster").round(2),
+        (pl.col("y").mean().over("cluster") + 5).log(),
+        pl.when(period == 3).then(pl.col("y").filter(period == 2).mean().over("cluster")).otherwise(noise),
         3 - 2 * pl.col("y") + 0 * noise,
         pl.col("y").filter(period == 2).mean().over("cluster"),
     ],
 )
 def test_a_column_computed_from_the_outcomes(column):
-    result = lcrt_std.fit(wedge().with_columns(z=column), PLAIN + " + z")
+    result = lcrt_std.fit(wedge(21).with_columns(z=column), PLAIN + " + z")
     assert any(warning.startswith("z repeats") for warning in unprotected(result))
 
 

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import polars as pl
 import pytest
-from support import numbers
+from support import assert_agree, numbers, refit_loop, statsmodels_glm
 
 import lcrt_std
 from lcrt_std.models import expansion
@@ -78,6 +78,18 @@ def test_the_last_resort_is_exact(monkeypatch, model):
     real, record = errors(1, "poisson", "rare level", model, clusters=6, size=30)
     assert record.converged
     assert real <= record.error
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("refits", ["exact", "expansion"])
+def test_a_logistic_predictor_far_beyond_rounding(refits):
+    data, formula = awkward(3, "binomial", "lognormal", clusters=6)
+    data = data.with_columns(x=pl.col("x") ** 2, y=(pl.col("x") ** 2 > 30).cast(int) | pl.col("y"))
+    result = lcrt_std.fit(data, formula, family="binomial", refits=refits)
+    assert result.working_model.coefficients["x"] * data["x"].max() > 200
+    assert result.working_model.convergence.converged
+    expected = refit_loop(data, statsmodels_glm("y ~ C(period) + trt + age + x", "binomial"))
+    assert_agree(numbers(result, "adjusted"), expected, 1e-4)
 
 
 def test_an_unconverged_refit_is_not_exact_and_has_no_error_bound(monkeypatch):

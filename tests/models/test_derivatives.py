@@ -8,12 +8,18 @@ from support import BASE, trial
 
 import lcrt_std
 from lcrt_std.engine.kernels import KernelSum, Totals, kernel
-from lcrt_std.engine.row_source import EngineRows
+from lcrt_std.errors import Notes
 from lcrt_std.families import FAMILIES
 from lcrt_std.inference.jackknife import leave_one_out
 from lcrt_std.models.choose import choose_model
-from lcrt_std.pipeline.trial import Trial
+from lcrt_std.pipeline.trial import open_trial
 from lcrt_std.spec import Spec
+
+
+def working_model(data, spec):
+    opened = open_trial(data, spec, Notes())
+    first = opened.data_sets.first
+    return choose_model(first.matrix, first.rows, opened.formula, spec, None, Notes()), opened.standardizer
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
@@ -45,9 +51,7 @@ def test_reml_counts_only_the_columns_that_a_replicate_keeps():
         (pl.col(name) * (pl.col("cluster") == 2)).alias(f"own_{name}") for name in ("x1", "x2", "days")
     )
     spec = Spec("y ~ factor(period) + trt + own_x1 + own_x2 + own_days + (1|cluster)")
-    opened = Trial(data, spec)
-    ((matrix, standardizer),) = opened.data_sets()
-    model = choose_model(matrix, EngineRows(matrix), opened.formula, spec, None, opened.notes)
+    model, standardizer = working_model(data, spec)
     replicates = leave_one_out(model, standardizer, spec.scale, spec.refits)
     rest = data.filter(pl.col("cluster") != 2).to_pandas()
     expected = smf.mixedlm("y ~ C(period) + trt", rest, groups="cluster").fit(method="powell", xtol=1e-12, ftol=1e-14)
@@ -59,9 +63,7 @@ def test_reml_counts_only_the_columns_that_a_replicate_keeps():
 @pytest.mark.parametrize("terms", ["(1|cluster/period)", "(1 + trt|cluster)", "ar1(period|cluster) + (1|subject)"])
 def test_the_laplace_gradient_is_that_of_its_values(family, terms):
     spec = Spec(f"{BASE} + {terms}", family=family, subject="subject")
-    opened = Trial(trial(family=family, cohort=True, icc=0.2), spec)
-    ((matrix, _),) = opened.data_sets()
-    model = choose_model(matrix, EngineRows(matrix), opened.formula, spec, None, opened.notes)
+    model, _ = working_model(trial(family=family, cohort=True, icc=0.2), spec)
     point = model.start()[:1]
     steps = 1e-4 * np.eye(point.size)
     differences = (model.evaluate(point + steps).values - model.evaluate(point - steps).values) / 2e-4

@@ -8,11 +8,11 @@ from support import BASE, trial
 
 import lcrt_std
 from lcrt_std.engine.cells import Cells
-from lcrt_std.engine.row_source import EngineRows
+from lcrt_std.errors import Notes
 from lcrt_std.models.base import FULL
 from lcrt_std.models.choose import choose_model
 from lcrt_std.models.numerics.cluster_effects import averaged_linear_predictions
-from lcrt_std.pipeline.trial import Trial
+from lcrt_std.pipeline.trial import open_trial
 from lcrt_std.spec import Spec
 
 
@@ -43,10 +43,10 @@ def with_three_states(matrix):
 def models(terms, custom=None, **options):
     """The same model with two states and with three."""
     spec = Spec(f"{BASE} + trt:x2 {terms}", **options)
-    opened = Trial(trial(family=spec.family, icc=0.2), spec)
-    ((matrix, _),) = opened.data_sets()
+    opened = open_trial(trial(family=spec.family, icc=0.2), spec, Notes())
+    matrix, rows = opened.data_sets.first.matrix, opened.data_sets.first.rows
     matrices = matrix, with_three_states(matrix)
-    return [choose_model(one, EngineRows(one), opened.formula, spec, custom, opened.notes) for one in matrices]
+    return [choose_model(one, rows.for_fewer_cells(one), opened.formula, spec, custom, Notes()) for one in matrices]
 
 
 def predictions(model, solution):

@@ -7,7 +7,7 @@ import pytest
 from support import BASE, assert_agree, numbers, trial
 
 import lcrt_std
-from lcrt_std.engine import aggregate, rows, scan
+from lcrt_std.engine import aggregate, planner, rows
 
 MODELS = {
     "linear": ("gaussian", " + trt:x2 + grade", {}),
@@ -90,7 +90,7 @@ def test_first_rows_that_mislead_the_plan(on_engine, monkeypatch, family):
     data = trial(family=family).with_columns(pl.col("days") + 10**9).sort("x1", "grade", "days")
     formula = BASE + " + grade + days"
     expected = lcrt_std.fit(data, formula, family=family)
-    for module in (rows, scan):
+    for module in (rows, planner):
         monkeypatch.setattr(module, "PILOT_ROWS", 2)
     assert_agree(lcrt_std.fit(on_engine(data), formula, family=family), expected)
 

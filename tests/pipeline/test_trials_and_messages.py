@@ -47,6 +47,12 @@ def test_values_that_look_like_means_warn(made_as, fitted_as, column):
     assert any("looks like a mean" in warning for warning in result.warnings)
 
 
+def test_a_total_that_is_computed_in_the_formula():
+    rows, grouped = cells("binomial")
+    result = lcrt_std.fit(grouped, f"I(mean * n) {RIGHT}", trials="n", family="binomial")
+    assert_agree(result, lcrt_std.fit(rows, f"y {RIGHT}", family="binomial"))
+
+
 def test_totals_given_as_means_and_proportions_as_events():
     result = lcrt_std.fit(cells("poisson")[1], f"total {RIGHT}", trials="n", outcome_is="mean")
     assert any("as a total would" in warning for warning in result.warnings)
@@ -107,6 +113,7 @@ def test_aggregates_only_refuses_what_needs_rows():
         lambda **only: lcrt_std.fit(data, BASE + " + (1|subject)", **only),
         lambda **only: lcrt_std.fit(data, BASE, corstr="block", **only),
         lambda **only: lcrt_std.fit(data, BASE, model=lcrt_std.StatsmodelsModel(sm.Logit), **only),
+        lambda **only: lcrt_std.fit(data, BASE + " + factor(subject)", **only),
         lambda **only: lcrt_std.impute(data, BASE, **only),
     ):
         with pytest.raises(lcrt_std.OptionError, match="aggregates_only=True forbids"):

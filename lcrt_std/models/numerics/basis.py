@@ -12,7 +12,7 @@ import numpy as np
 
 from lcrt_std import limits
 from lcrt_std.common.arrays import Array, batches
-from lcrt_std.engine.cells import ModelMatrix
+from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.errors import FormulaError, LimitError
 
 # A column is aliased when this share of its sum of squares is all that earlier columns leave.

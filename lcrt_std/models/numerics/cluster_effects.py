@@ -7,7 +7,7 @@ predictions, it would bias every estimand whose weights differ from those of the
 import numpy as np
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.cells import ClusterEffects
+from lcrt_std.engine.matrix import ClusterEffects
 from lcrt_std.families import GAUSSIAN, Family
 from lcrt_std.models.numerics.basis import Basis, observed
 from lcrt_std.models.numerics.fits import included

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.cells import ModelMatrix
 from lcrt_std.engine.kernels import KernelSum, Totals, kernel, needs_half
+from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.nonlinear import PatternTable
 from lcrt_std.families import ETA_LIMIT, Family
 
@@ -78,13 +78,15 @@ class Patterns:
     def _kernels(self, blocks: slice, gamma: Array, terms: Sequence[KernelSum]) -> Iterator[Array]:
         """Each term's kernel (block, fit, pattern), given `gamma` (block, fit, feature)."""
         # One exponential serves every kernel, where the family's own methods would each take another.
-        exp_eta = np.exp((gamma @ self.transposed[blocks]).clip(-ETA_LIMIT, ETA_LIMIT))
+        eta = gamma @ self.transposed[blocks]
+        exp_eta = np.exp(eta.clip(-ETA_LIMIT, ETA_LIMIT))
         mean = exp_eta / (1 + exp_eta) if self.family.is_binary else exp_eta
         half = np.sqrt(exp_eta) if any(map(needs_half, terms)) else None
         totals = Totals(*(values[blocks] for values in self.totals))
         for term in terms:
             if term.order < 0:
-                yield totals.people * (np.log1p(exp_eta) if self.family.is_binary else exp_eta)
+                # Beyond the limit the logistic cumulant is eta itself, and must go on rising as the likelihood does.
+                yield totals.people * (np.maximum(np.log1p(exp_eta), eta) if self.family.is_binary else exp_eta)
             else:
                 yield kernel(self.family, term, mean, half, totals)
 

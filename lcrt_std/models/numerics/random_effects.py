@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.cells import ModelMatrix
+from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.errors import ModelError
 from lcrt_std.formula.terms import RandomTerm
 from lcrt_std.models.numerics.basis import observed

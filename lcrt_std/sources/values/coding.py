@@ -19,18 +19,45 @@ MOST_SPELLINGS = 12
 
 @dataclass(frozen=True)
 class Coding:
-    """`value` is a double. Numbers pass through unchecked, for the scan to refuse any but 0 and 1."""
+    """The values of a column that mean 1, and those that mean 0."""
 
-    value: nw.Expr
-    ones: tuple[Any, ...] = (1,)
-    zeros: tuple[Any, ...] = (0,)
+    ones: tuple[Any, ...]
+    zeros: tuple[Any, ...]
 
     def describe(self) -> str:
         return f"{listing(self.ones)} = 1, {listing(self.zeros)} = 0"
 
+    def joined_with(self, other: "Coding", is_named: bool) -> "Coding | None":
+        """Of two parts of one table, or None if together they hold more than two arms or outcomes.
 
-def binary_coding(table: Table, name: str, positive: Any, option: str | None) -> Coding:
-    """`positive` is the value the user named as 1, with the argument `option`, or None."""
+        `is_named` says that the user named the value that is 1.
+        """
+        ones, zeros = (
+            tuple(dict.fromkeys(map(label, a + b))) for a, b in ((self.ones, other.ones), (self.zeros, other.zeros))
+        )
+        one, zero = ({_folded(value) for value in values} for values in (ones, zeros))
+        if is_named:
+            is_pair = len(one) <= 1 and len(zero) <= 1
+        else:
+            is_pair = len(one.intersection(spelling.TREATED)) <= 1 and len(zero.intersection(spelling.CONTROL)) <= 1
+        return Coding(ones, zeros) if is_pair and not one & zero else None
+
+
+@dataclass(frozen=True)
+class BinaryColumn:
+    """`value` is a double. Numbers pass through unchecked, for the scan to refuse any but 0 and 1."""
+
+    value: nw.Expr
+    ones: tuple[Any, ...]
+    zeros: tuple[Any, ...]
+
+    @property
+    def coding(self) -> Coding:
+        return Coding(self.ones, self.zeros)
+
+
+def binary_coding(table: Table, name: str, positive: Any, option: str | None, may_lack: bool = False) -> BinaryColumn:
+    """`positive` is the value the user named as 1, with the argument `option`, or None. The table `may_lack` it."""
     column, kind = table.column(name), table.kinds[name]
     meanings = table.value_labels.get(name, {})
 
@@ -39,10 +66,10 @@ def binary_coding(table: Table, name: str, positive: Any, option: str | None) ->
 
     if positive is None and kind == "number":
         _check_assumed(table, name, [1], [0], option)
-        return Coding(column.cast(nw.Float64), (shown(1),), (shown(0),))
+        return BinaryColumn(column.cast(nw.Float64), (shown(1),), (shown(0),))
     if positive is None and kind == "boolean":
         _check_assumed(table, name, [True], [False], option)
-        return Coding(column.cast(nw.Int32).cast(nw.Float64), (shown(True),), (shown(False),))
+        return BinaryColumn(column.cast(nw.Int32).cast(nw.Float64), (shown(True),), (shown(False),))
     values = table.distinct(name, MOST_SPELLINGS + 1)
     spellings = {_folded(value) for value in values}
     held = f"Column {name!r} holds {listing([repr(v) if isinstance(v, str) else shown(v) for v in values])}."
@@ -62,13 +89,13 @@ def binary_coding(table: Table, name: str, positive: Any, option: str | None) ->
         ones = ones or [value for value in values if _is_called(meanings.get(code_of(value)), wanted)]
         if kind == "boolean" and wanted in YES | NO:
             ones = [value for value in values if value == (wanted in YES)]
-        if not ones and values:
+        if not ones and values and not (may_lack and len(spellings) == 1):
             raise DataError(f"{held} None is {option}={positive!r}; name one of them.")
         if len(spellings) > 2 or len(values) > MOST_SPELLINGS:
             raise DataError(f"{held} It must have two values; recode it, or keep two with a filter.")
     is_one = nw.any_horizontal(*(column == nw.lit(one) for one in ones), ignore_nulls=False) if ones else None
     value = (column != column if is_one is None else is_one).cast(nw.Int32).cast(nw.Float64)
-    return Coding(value, tuple(map(shown, ones)), tuple(shown(value) for value in values if value not in ones))
+    return BinaryColumn(value, tuple(map(shown, ones)), tuple(shown(value) for value in values if value not in ones))
 
 
 def _is_called(text: str | None, wanted: str) -> bool:

@@ -1,0 +1,125 @@
+"""Makes a scan's plan from the first rows, and corrects it in the rare case that the scan proves it wrong."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std import limits
+from lcrt_std.engine.aggregate import CELL
+from lcrt_std.engine.plan import Measure, ScanPlan, far_centre, require_room
+from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_counts
+from lcrt_std.engine.scan import Scanned, execute, extremes, measured_value, outcome_value
+from lcrt_std.engine.variables import Variables
+from lcrt_std.formula.compiler import indicator
+from lcrt_std.formula.functions import hidden_values
+
+
+def scan_rows(rows: Rows, variables: Variables, is_part: bool = False) -> Scanned:
+    plan = make_plan(rows, variables, is_part)
+    scanned = execute(plan, rows)
+    while (corrected := _corrected(scanned, rows, variables)) is not None:
+        scanned = execute(corrected, rows)
+    return scanned
+
+
+def make_plan(rows: Rows, variables: Variables, is_part: bool) -> ScanPlan:
+    needed = variables.requirements
+    pilot = _look_at_first_rows(rows, variables)
+    is_whole = (pilot["rows"] or 0) < PILOT_ROWS
+    if is_whole:
+        rows.used_count.confirm(int(pilot["rows"] or 0))
+    in_model = {key for interaction in needed.features.crossed for key in interaction}
+    measures, patterns = [], 1.0
+    for at, measure in enumerate(needed.features.measures):
+        if pilot[f"varies{at}"]:
+            low, high = pilot.get(f"low{at}", 0), pilot.get(f"high{at}", 0)
+            measure = _varying(measure, low, high, rows, variables, is_whole)
+            span = high - low + 1 if pilot.get(f"whole{at}") else math.inf
+            values = len(measure.levels) if measure.is_label else span
+            patterns *= values if measure.key in in_model else 1
+        measures.append(measure)
+    is_centred = rows.spec.distribution.is_linear and pilot["cells"]
+    centre = far_centre(pilot[f"low{len(measures)}"], pilot[f"high{len(measures)}"]) if is_centred else 0.0
+    features = replace(needed.features, measures=tuple(measures), outcome_centre=centre)
+    require_room(pilot["cells"], features)
+    hidden = [*hidden_values(rows.formula.response, False)]
+    hidden += [node for measure in measures for node in hidden_values(needed.nodes[measure.key], measure.is_label)]
+    return ScanPlan(features, needed.nodes, tuple(dict.fromkeys(hidden)), patterns, is_part)
+
+
+def _look_at_first_rows(rows: Rows, variables: Variables) -> dict[str, Any]:
+    """Counts, and for each measure and then the outcome: whether it varies in a cell, and a number's range."""
+    needed, backend = variables.requirements, rows.table.backend
+    values = [measured_value(rows, needed.nodes[m.key], m.is_label) for m in needed.features.measures]
+    named = {f"m{at}": value for at, value in enumerate([*values, outcome_value(rows)])}
+    is_label = [*(measure.is_label for measure in needed.features.measures), False]
+    with backend.reading():
+        head = rows.used.head(PILOT_ROWS).select(*rows.keys, **named)
+        cells = head.group_by(rows.keys).agg(rows=nw.len(), **extremes(range(len(named))))
+    if rows.spec.aggregates_only:
+        pilot = backend.collect(cells.select(**_overall(is_label))).row(0, named=True)
+    else:
+        pilot = _overall_in_memory(backend.collect(cells), is_label)
+    guard_keys(rows.table, rows.spec, rows.frame, pilot)
+    return pilot
+
+
+def _overall(is_label: list[bool]) -> dict[str, nw.Expr]:
+    """A cell's extremes are single people's values, so with aggregates_only the engine reduces them further."""
+    overall = pilot_counts()
+    for at, is_text in enumerate(is_label):
+        low, high = nw.col(f"low{at}"), nw.col(f"high{at}")
+        overall[f"varies{at}"] = indicator(low != high).max()
+        if not is_text:
+            overall |= {f"low{at}": low.min(), f"high{at}": high.max()}
+    return overall
+
+
+def _overall_in_memory(cells: pl.DataFrame, is_label: list[bool]) -> dict[str, Any]:
+    """The same, which for a small trial is quicker here, and whether a number's extremes are all whole."""
+    overall: dict[str, Any] = {f"{key}s": cells[key].n_unique() for key in CELL}
+    overall |= {"cells": len(cells), "rows": cells["rows"].sum()}
+    for at, is_text in enumerate(is_label):
+        ends = np.stack([cells[f"{side}{at}"].to_numpy() for side in ("low", "high")])
+        overall[f"varies{at}"] = (ends[0] != ends[1]).any()
+        if len(cells) and not is_text:
+            overall |= {f"low{at}": ends.min(), f"high{at}": ends.max(), f"whole{at}": (ends == ends.round()).all()}
+    return overall
+
+
+def _varying(measure: Measure, low: Any, high: Any, rows: Rows, variables: Variables, is_small: bool) -> Measure:
+    if not measure.is_label:
+        return replace(measure, varies=True, centre=far_centre(low, high))
+    rows.table.expect_scans()
+    node = variables.requirements.nodes[measure.key]
+    # A continuous column shows itself in the first rows, before a full scan gathers its values.
+    for frame in [rows.used] if is_small else [rows.used.head(PILOT_ROWS), rows.used]:
+        distinct = frame.select(level=measured_value(rows, node, True)).unique().head(limits.FACTOR_LEVELS + 1)
+        levels = variables.sorted_levels(node, rows.table.backend.collect(distinct)["level"].to_list())
+    return replace(measure, varies=True, levels=tuple(levels))
+
+
+def _corrected(scanned: Scanned, rows: Rows, variables: Variables) -> ScanPlan | None:
+    """None unless a measure that was constant in the first rows' cells varies in the whole table's."""
+    plan = scanned.plan
+    used = scanned.groups.filter(scanned.groups["state"] < State.INCOMPLETE)
+    measures = list(plan.features.measures)
+    for at, measure in enumerate(measures):
+        if measure.varies:
+            continue
+        low, high = used[f"low{at}"], used[f"high{at}"]
+        if rows.spec.imputation:
+            low, high = used.select(pl.col(low.name).min().over(CELL), pl.col(high.name).max().over(CELL))
+        if (low != high).any():
+            measures[at] = _varying(measure, low.min(), high.max(), rows, variables, is_small=False)
+    if tuple(measures) == plan.features.measures:
+        return None
+    features = replace(plan.features, measures=tuple(measures))
+    require_room(len(used), features)
+    added = [new for new, old in zip(measures, plan.features.measures) if new != old]
+    more = math.prod(len(measure.levels) if measure.is_label else math.inf for measure in added)
+    return replace(plan, features=features, patterns_per_cell=plan.patterns_per_cell * more)

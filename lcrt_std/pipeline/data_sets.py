@@ -1,0 +1,70 @@
+"""The first stage: from one table to its model matrix."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from lcrt_std.engine.assembly import model_matrix
+from lcrt_std.engine.cohort import Attendance, attendance_of, scan_attendance
+from lcrt_std.engine.derived import with_own_scans
+from lcrt_std.engine.diagnose import missing_counts, warn_of_dropped
+from lcrt_std.engine.matrix import ModelMatrix
+from lcrt_std.engine.planner import scan_rows
+from lcrt_std.engine.row_source import EngineRows, RowSource
+from lcrt_std.engine.rows import Rows, State, prepare_rows, request_of
+from lcrt_std.engine.scan import Scanned
+from lcrt_std.engine.view import row_view
+from lcrt_std.errors import Notes
+from lcrt_std.formula.terms import Formula
+from lcrt_std.results.findings import ImputationModel
+from lcrt_std.sources.table import open_table
+from lcrt_std.sources.values.coding import Coding
+from lcrt_std.spec import Spec
+
+
+@dataclass(frozen=True)
+class DataSet:
+    matrix: ModelMatrix
+    rows: RowSource
+
+
+@dataclass(frozen=True)
+class DataSets:
+    """A trial's one data set, or its imputations. The `others` are made one at a time, and can be read only once."""
+
+    spec: Spec
+    engine: str
+    codings: dict[str, Coding]
+    attendance: Attendance | None
+    first: DataSet
+    # To be called after the last scan of any of them.
+    confirm_unchanged: Callable[[], None]
+    others: Iterable[DataSet] = ()
+    count: int = 1
+    imputation_model: ImputationModel | None = None
+
+
+def from_table(data: Any, formula: Formula, spec: Spec, needs_rows: bool, notes: Notes) -> DataSets:
+    """`needs_rows` says that the working model will read every row."""
+    table = open_table(data, request_of(formula, spec), notes)
+    if needs_rows:
+        table.expect_scans()
+    rows, variables = with_own_scans(prepare_rows(table, formula, spec, notes))
+    scanned = scan_rows(rows, variables)
+    note_dropped_rows(rows, scanned, notes)
+    moments = scanned.moments()
+    matrix = model_matrix(moments, variables, notes)
+    attendance = None
+    if spec.subject:
+        patterns = scan_attendance(rows, matrix.cells, all_used=moments.unused.is_empty())
+        attendance = attendance_of(patterns, matrix.cells, moments.unused, spec, notes)
+    if needs_rows:
+        table.expect_scans()
+    first = DataSet(matrix, EngineRows(row_view(scanned.plan, rows, matrix.features), matrix))
+    return DataSets(spec, table.backend.name, rows.codings, attendance, first, table.confirm_unchanged)
+
+
+def note_dropped_rows(rows: Rows, scanned: Scanned, notes: Notes) -> None:
+    counts = scanned.groups["rows"]
+    if dropped := int(counts.filter(scanned.groups["state"] == State.INCOMPLETE).sum()):
+        warn_of_dropped(dropped, int(counts.sum()), missing_counts(rows), rows.spec, notes)

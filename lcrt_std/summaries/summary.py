@@ -1,0 +1,60 @@
+"""What `summarize` returns."""
+
+import os
+from typing import Any
+
+from lcrt_std.errors import plural
+from lcrt_std.spec import require_count
+from lcrt_std.summaries import storage
+from lcrt_std.summaries.contents import Contents
+from lcrt_std.summaries.merging import merged
+
+
+class Summary:
+    """The sums of some of a trial's rows. Add summaries with `+` or `sum`, and pass the total to `fit`."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+
+    @property
+    def formula(self) -> str:
+        return self._contents.spec.formula
+
+    @property
+    def rows(self) -> int:
+        """The rows that are used, without those dropped for a missing value."""
+        return int(self._contents.moments.cells["rows"].sum())
+
+    def __add__(self, other: Any) -> "Summary":
+        if not isinstance(other, Summary):
+            return NotImplemented
+        return Summary(merged(self._contents, other._contents))
+
+    def __radd__(self, other: Any) -> "Summary":
+        """For `sum`, which starts from 0."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def save(self, path: str | os.PathLike[str], overwrite: bool = False, *, min_cell_size: int = 1) -> None:
+        """Write one Parquet file, whole or not at all, for `load_summary` or `fit` to read.
+
+        Args:
+            min_cell_size: Write nothing, and raise `OutputError`, if a cell holds fewer people than this.
+        """
+        require_count("min_cell_size", min_cell_size, 1)
+        storage.refuse_small_groups(self._contents, min_cell_size)
+        storage.save(self._contents, path, overwrite)
+
+    def __repr__(self) -> str:
+        cells = self._contents.moments.cells
+        counts = [plural(cells[key].n_unique(), key) for key in ("cluster", "period")]
+        parts = plural(len(self._contents.parts), "part")
+        return f"Summary of {plural(self.rows, 'row')} in {' and '.join(counts)}, from {parts}: {self.formula}"
+
+
+def contents_of(summary: Summary) -> Contents:
+    return summary._contents
+
+
+def load_summary(path: str | os.PathLike[str]) -> Summary:
+    """Read the summary that `Summary.save` or `lcrt-std summarize` wrote."""
+    return Summary(storage.load(path))
