@@ -29,7 +29,8 @@ ANYWHERE = [
         rf"""({SCHEME}[^\s:/\[]*:)(?!\*\*\*|\d+(?:[/?;,'"\s]|[.:]?$|[.:]\s))\S+""",
         r"(\bhttps?:/+)[^\s:/]+(?=@)",
         r"(\boracle:\w+:\w+/).+(?=@)",
-        r"((?<![\w.:-])[a-z][\w.-]+:)(?!/)\S+(?=@[\w\[])",
+        # Without a scheme. A single letter before a backslash is a drive.
+        r"((?<![\w.:-])(?![a-z]:\\)(?!\d+:\d\d\b)\w[\w.-]*:)(?!/)\S+(?=@[\w\[])",
         rf"""((?:{SURE_KEYS})(?:\s*=\s*|['"]?:\s*(?=['"]))){VALUE}""",
         rf"((?<![\w-])--(?:[\w-]*(?:{SURE_KEYS})|{LIKELY_KEYS})[ =]){VALUE}",
         r"(\bpassword\s+')(?:[^']|'')+(?=')",

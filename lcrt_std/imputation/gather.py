@@ -8,14 +8,17 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std.engine.rows import request_of
-from lcrt_std.errors import DataError, LimitError, Notes, label
+from lcrt_std.errors import DataError, LimitError, Notes, label, plural
 from lcrt_std.formula.syntax import Name
 from lcrt_std.formula.terms import Formula
 from lcrt_std.sources.engines.backends import Backend
+from lcrt_std.sources.formats.wide import is_same_period, visit_of
 from lcrt_std.sources.inputs import open_any
 from lcrt_std.sources.opened import Request, Source
 from lcrt_std.sources.table import Table, find_columns, open_table, with_labels
 from lcrt_std.sources.values.coding import binary_coding
+from lcrt_std.sources.values.derived_labels import names_in
+from lcrt_std.sources.values.headers import matches
 from lcrt_std.sources.values.labels import code_of, with_label
 from lcrt_std.sources.values.whole import typed_whole
 from lcrt_std.spec import Spec
@@ -61,6 +64,8 @@ def gather(
     table.confirm_unchanged()
     columns = {column.name: column for column in whole if column.dtype != pl.Object}
     columns |= {column.name: _kept_as_text(column, needs.get(column.name)) for column in used}
+    if isinstance(data, Source) and data.wide:
+        _warn_of_visits_held_twice(data, columns, list(needs), notes)
     coded = {spec.treatment: (spec.treated, "treated")}
     if spec.distribution.is_binary and isinstance(formula.response, Name):
         coded[formula.response.name] = (spec.event, "event")
@@ -69,6 +74,27 @@ def gather(
             coding = binary_coding(table, name, positive, option)
             columns[name] = _spelled(columns[name], labels, positive, coding.ones)
     return pl.DataFrame(columns).rechunk()
+
+
+def _warn_of_visits_held_twice(source: Source, columns: Mapping[str, pl.Series], used: list[str], notes: Notes) -> None:
+    """A baseline that is both a covariate and a row of the outcome is two variables to the imputer."""
+    periods = columns.get(source.wide_period)
+    for name in used:
+        inputs = names_in(source.derive[name], source) if name in source.derive else [name]
+        for variable, visit in filter(None, (visit_of(column, source) for column in inputs)):
+            stacked = [used[at] for at in matches(variable, used) if used[at] != name]
+            if not stacked:
+                continue
+            twice = columns[name].is_null() & columns[stacked[0]].is_null()
+            if periods is not None:
+                own = [text for text in periods.cast(pl.String).drop_nulls().unique() if is_same_period(text, visit)]
+                twice &= periods.cast(pl.String).is_in(own)
+            if count := int(twice.sum()):
+                notes.warn(
+                    f"Column {name!r} repeats {variable!r} in period {visit}, and both are missing in "
+                    f"{plural(count, 'row')}. They are imputed separately, and so get different values. Leave that "
+                    f"period out with where= (--where), as in {source.wide_period} <> '{visit}'."
+                )
 
 
 def _check_size(backend: Backend, native: Any) -> None:

@@ -27,6 +27,7 @@ from lcrt_std.sources.values.expressions import apply_expressions, parse_express
 from lcrt_std.sources.values.headers import matches, needs_by_column
 from lcrt_std.sources.values.labels import Labels, merged_labels
 from lcrt_std.sources.values.non_answers import without_non_answers
+from lcrt_std.sources.values.units import merged_unit
 
 # The kinds of file that each option is for.
 APPLIES = {
@@ -163,6 +164,7 @@ def _open(
         parts[0],
         native=native,
         value_labels=_labels_of(dict(zip(shown, parts)), native.collect_schema().names(), notes),
+        units=_units_of(dict(zip(shown, parts)), native.collect_schema().names(), notes),
         in_memory=all(part.in_memory for part in parts),
         repeated=frozenset().union(*(part.repeated for part in parts)),
         held=tuple(folder for part in parts for folder in part.held),
@@ -189,6 +191,14 @@ def _labels_of(parts: Mapping[str, Opened], columns: Sequence[str], notes: Notes
         for name, codes in part.value_labels.items():
             by_column.setdefault(columns[matches(name, columns)[0]], {})[file] = codes
     return {name: merged_labels(by_file, name, notes) for name, by_file in by_column.items()}
+
+
+def _units_of(parts: Mapping[str, Opened], columns: Sequence[str], notes: Notes) -> dict[str, str]:
+    by_column: dict[str, dict[str, str]] = {}
+    for file, part in parts.items():
+        for name, unit in part.units.items():
+            by_column.setdefault(columns[matches(name, columns)[0]], {})[file] = unit
+    return {name: merged_unit(by_file, name, notes) for name, by_file in by_column.items()}
 
 
 def _open_one(file: Path, kind: str, source: Source, request: Request, notes: Notes) -> Opened:

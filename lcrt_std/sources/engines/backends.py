@@ -193,17 +193,22 @@ class DuckDB(Backend):
                 raise
 
 
+def _as_sent(at: int, kind: str) -> str:
+    if kind == "interval":
+        return f"epoch_us(#{at})"  # polars cannot read Arrow's intervals.
+    return f"CAST(#{at} AS {SENT_AS[kind]})" if kind in SENT_AS else f"#{at}"
+
+
 def _fetch(relation: Any) -> pl.DataFrame:
     """The same types whatever the connection's Arrow settings and time zone."""
     kinds = {name: kind.id for name, kind in zip(relation.columns, relation.types)}
-    values = [
-        f"CAST(#{at} AS {SENT_AS[kind]}) AS {quoted(name)}" if kind in SENT_AS else f"#{at} AS {quoted(name)}"
-        for at, (name, kind) in enumerate(kinds.items(), 1)
-    ]
+    values = [f"{_as_sent(at, kind)} AS {quoted(name)}" for at, (name, kind) in enumerate(kinds.items(), 1)]
     columns = []
     for column in pl.DataFrame(relation.project(", ".join(values))):
         if kinds[column.name] == "boolean":
             column = column.cast(pl.Boolean)
+        elif kinds[column.name] == "interval":
+            column = column.cast(pl.Duration("us"))
         elif kinds[column.name] == ZONED:
             column = column.dt.convert_time_zone("UTC")
         columns.append(column)

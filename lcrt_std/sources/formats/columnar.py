@@ -18,6 +18,8 @@ from lcrt_std.sources.opened import ORIGIN, Opened, Request, Source, Style
 from lcrt_std.sources.values.headers import align, needs_by_column
 from lcrt_std.sources.values.spelling import WHOLE
 
+TO_MICROSECONDS = {"s": "* 1000000", "ms": "* 1000", "us": "* 1", "ns": "// 1000"}
+
 
 def open_parquet(paths: Sequence[Path], root: Path | None, source: Source, request: Request, notes: Notes) -> Opened:
     """Files with the same columns are scanned together, so that thousands of them make a short plan."""
@@ -28,20 +30,20 @@ def open_parquet(paths: Sequence[Path], root: Path | None, source: Source, reque
         except pl.exceptions.PolarsError as error:
             raise DataError(f"{shown(path, root)} is not a whole Parquet file ({error}). Export it again.") from error
         keys = tuple(key for key in partitions(path, root) if key not in schema)
-        groups.setdefault((str(schema), keys), []).append(path)
+        groups.setdefault((str(schema), keys, str(_duration_units(path, schema))), []).append(path)
     # Both engines take partitions from the whole path, so every key in it is given a type.
     values = [partitions(path, Path(path.anchor)) for path in paths]
     text = {key for found in values for key, value in found.items() if value and not re.match(WHOLE, value)}
     frames, relations = [], []
     connection = connect() if source.engine == "duckdb" else None
-    for (_, keys), files in groups.items():
+    for (_, keys, _), files in groups.items():
         own = pl.scan_parquet(files[0], glob=False, hive_partitioning=False).collect_schema()
         every = partitions(files[0], Path(files[0].anchor)) if keys else {}
         hive = {key: own.get(key, pl.String() if key in text else pl.Int64()) for key in every}
         frame = pl.scan_parquet(files, glob=False, hive_partitioning=bool(keys), hive_schema=hive or None)
         frames.append(frame.select(pl.selectors.by_name(*own, *keys)))
         if connection:
-            relations.append(_parquet_relation(connection, files, list(own), {key: hive[key] for key in keys}))
+            relations.append(_parquet_relation(connection, files, own, {key: hive[key] for key in keys}))
     headers = [frame.collect_schema().names() for frame in frames]
     aligned = align(headers, [shown(files[0], root) for files in groups.values()], request, notes)
     if connection:
@@ -53,9 +55,25 @@ def open_parquet(paths: Sequence[Path], root: Path | None, source: Source, reque
     return Opened(_stack(frames, aligned, request), Polars())
 
 
-def _parquet_relation(connection: Any, files: Sequence[Path], own: list[str], keys: dict[str, pl.DataType]) -> Any:
+def _duration_units(path: Path, schema: pl.Schema) -> dict[int, str]:
+    """By position from 1, the unit in which each length of time is stored. polars reports seconds as milliseconds."""
+    if pl.Duration not in schema.dtypes():
+        return {}
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    with path.open("rb") as file:
+        types = parquet.read_schema(file).types
+    return {at: dtype.unit for at, dtype in enumerate(types, 1) if pa.types.is_duration(dtype)}
+
+
+def _parquet_relation(connection: Any, files: Sequence[Path], own: pl.Schema, keys: dict[str, pl.DataType]) -> Any:
     listed = ", ".join("'" + glob.escape(str(file)).replace("'", "''") + "'" for file in files)
-    columns = [f"#{at}" for at in range(1, len(own) + 1)]
+    # DuckDB sees only the whole numbers in which a length of time is stored.
+    lengths = {
+        at: f"to_microseconds(#{at} {TO_MICROSECONDS[unit]})" for at, unit in _duration_units(files[0], own).items()
+    }
+    columns = [lengths.get(at, f"#{at}") for at in range(1, len(own) + 1)]
     columns += [
         f"CAST({quoted(key)} AS {'VARCHAR' if dtype == pl.String else 'BIGINT'})" for key, dtype in keys.items()
     ]
@@ -83,6 +101,8 @@ def _stack(frames: Sequence[pl.LazyFrame], headers: Sequence[list[str]], request
         column = pl.selectors.by_name(name, require_all=False).as_expr()
         if name not in used:
             frames = [frame.with_columns(pl.lit(None).alias(name)) for frame in frames]
+        elif all(dtype == pl.Duration for dtype in dtypes):
+            frames = [frame.with_columns(column.cast(pl.Duration("us"))) for frame in frames]
         elif not all(dtype.is_numeric() or dtype == pl.Boolean for dtype in dtypes):
             common = pl.Datetime if all(dtype in (pl.Date, pl.Datetime) for dtype in dtypes) else pl.String
             frames = [frame.with_columns(_without_point(column, frame, name).cast(common)) for frame in frames]

@@ -14,6 +14,7 @@ from lcrt_std.sources.formats import decoding
 from lcrt_std.sources.formats.database import connect, same_but_for_case, stacked
 from lcrt_std.sources.formats.layout import LINE, TextLayout, find_layout, parse, too_many_fields
 from lcrt_std.sources.formats.paths import partitions, shown
+from lcrt_std.sources.formats.spaced import with_fields_quoted
 from lcrt_std.sources.opened import ORIGIN, Opened, Request, Source, Style
 from lcrt_std.sources.values.headers import align, needs_by_column
 from lcrt_std.sources.values.spelling import SPACES, decimal_shown
@@ -129,8 +130,10 @@ def _load(paths: Sequence[Path], root: Path | None, source: Source, request: Req
     for path in paths:
         name = shown(path, root)
         decoded = decoding.decode(path, source.encoding, budget, notes)
-        layout = find_layout(decoded.text, source.separator, request.needs, name, notes)
         text = decoded.text
+        if source.separator in (None, " "):
+            text = with_fields_quoted(text, decoded.path is None, name, notes)
+        layout = find_layout(text, source.separator, request.needs, name, notes)
         if decoded.path is None:
             budget = max(0, budget - len(text))
         else:

@@ -12,7 +12,16 @@ from lcrt_std.common.atomic import is_remote
 from lcrt_std.common.redaction import redacted
 from lcrt_std.errors import DataError, Notes, listing, plural, suggestion
 from lcrt_std.sources.formats import lakes
-from lcrt_std.sources.formats.paths import KINDS, SIGNATURES, extension, first_bytes, partitions, shown, unreadable
+from lcrt_std.sources.formats.paths import (
+    COMPRESSED,
+    KINDS,
+    SIGNATURES,
+    extension,
+    first_bytes,
+    partitions,
+    shown,
+    unreadable,
+)
 
 DOCUMENT = re.compile(
     r"(readme|licen[cs]e|copying|notice|changelog|makefile|manifest)|thumbs\.db|desktop\.ini|.*_\$folder\$"
@@ -85,6 +94,8 @@ class _Search:
     others: set[Path] = field(default_factory=set)
     # Files and folders that a glob came upon, and did not take.
     unmatched: set[Path] = field(default_factory=set)
+    # Those of them that it would take in another letter case, or unpacked.
+    nearly_matched: set[Path] = field(default_factory=set)
     visited: set[Path] = field(default_factory=set)
 
     def take_folder(self, folder: Path) -> None:
@@ -142,6 +153,9 @@ class _Search:
                 yield entry
             else:
                 self.unmatched.add(entry)
+                unpacked = entry.stem if entry.suffix.lower() in COMPRESSED and entry.stem not in names else name
+                if fnmatch.fnmatch(unpacked.lower(), pattern.lower()):
+                    self.nearly_matched.add(entry)
 
     def _refuse_loop(self, folder: Path) -> None:
         if folder == self.root or not folder.is_symlink():
@@ -161,7 +175,12 @@ class _Search:
                 self.notes.warn(
                     f"No file is read from the partition {shown(folder, self.root)}. Check that no rows are lost."
                 )
-        for file in sorted(self.unmatched - self.files - self.others):
+        for entry in sorted(self.nearly_matched - self.files - self.others - self.visited):
+            self.notes.warn(
+                f"{shown(entry, self.root)} is not read, since it differs from the pattern in letter case or by being "
+                "compressed. If its rows belong to the table, widen the pattern or name the folder."
+            )
+        for file in sorted(self.unmatched - self.nearly_matched - self.files - self.others):
             is_explained = extension(file) in KINDS or DOCUMENT.fullmatch(file.name) or BACKUP.fullmatch(file.name)
             if not is_explained and _resembles(file, starts):
                 self.notes.warn(

@@ -13,8 +13,11 @@ from lcrt_std.sources.engines.backends import Polars
 from lcrt_std.sources.opened import Opened, Request, Source
 from lcrt_std.sources.values.headers import needs_by_column, unique_names
 from lcrt_std.sources.values.labels import Labels, value_labels
+from lcrt_std.sources.values.units import first_days, note_first_days
 
 READERS = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "Stata": "read_dta", "SPSS": "read_sav"}
+DAYS_FROM_1960_TO_1970 = 3653
+STATA_UNITS = {"w": "weeks", "m": "months", "q": "quarters", "h": "half-years"}
 # The formats that come with SAS only say how to print a value. Others hold labels.
 SAS_OWN_FORMAT = re.compile(
     r"\$?(|[DEFZ]|BEST[DX]?|CHAR|(COMMA|DOLLAR|EURO|NUM)X?|PERCENTN?|NEGPAREN|PVALUE|HEX|UPCASE|NL\w+|(E|B|IS)8601\w+"
@@ -31,13 +34,24 @@ def read_statistical(path: Path, kind: str, source: Source, request: Request, no
         raise DataError(f"{path.name} does not end on a whole 80-byte record, so it is cut short. Export it again.")
     encoding = source.encoding and source.encoding.upper().replace("LATIN-1", "LATIN1")
     try:
-        frame, about = _load(path, kind, encoding, request, notes)
+        frame, about, units = _load(path, kind, encoding, request, notes)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if source.encoding or not (isinstance(error, UnicodeError) or "encoding" in str(error)):
             raise
-        frame, about = _load(path, kind, "LATIN1", request, notes)
+        frame, about, units = _load(path, kind, "LATIN1", request, notes)
         warn_of_latin_1(path, notes)
     used = needs_by_column(request, frame.columns)
+    if kind == "Stata":
+        named = needs_by_column(request.without_others(), frame.columns)
+        for name in (name for name in used if frame[name].dtype.is_numeric() and name not in units):
+            code = re.match(r"%-?(?:t([wmqhd])|d)", about.original_variable_types.get(name) or "")
+            if code and code[1] in STATA_UNITS:
+                units[name] = STATA_UNITS[code[1]]
+                frame = frame.with_columns(first_days(frame[name], units[name], since=1960))
+                note_first_days(name, units[name], notes if name in named else Notes())
+            elif code:
+                # pyreadstat knows only some of the ways to display a day.
+                frame = frame.with_columns((frame[name].floor().cast(pl.Int32) - DAYS_FROM_1960_TO_1970).cast(pl.Date))
     if kind.startswith("SAS"):
         formats = {name: about.original_variable_types.get(name) or "" for name in used}
         formats = {name: text for name, text in formats.items() if not frame[name].dtype.is_temporal()}
@@ -45,7 +59,7 @@ def read_statistical(path: Path, kind: str, source: Source, request: Request, no
     else:
         labels = {name: _own_labels(about, name) for name in used}
     labels = {name: codes for name, codes in labels.items() if codes}
-    return Opened(frame.lazy(), Polars(), in_memory=True, value_labels=labels)
+    return Opened(frame.lazy(), Polars(), in_memory=True, value_labels=labels, units=units)
 
 
 def warn_of_latin_1(path: Path, notes: Notes) -> None:
@@ -59,7 +73,9 @@ def date_if_midnight(moments: pl.Series) -> pl.Series:
     return moments.cast(pl.Date) if (moments == moments.dt.truncate("1d")).all() else moments
 
 
-def _load(path: Path, kind: str, encoding: str | None, request: Request, notes: Notes) -> tuple[pl.DataFrame, Any]:
+def _load(
+    path: Path, kind: str, encoding: str | None, request: Request, notes: Notes
+) -> tuple[pl.DataFrame, Any, dict[str, str]]:
     import pyreadstat
 
     def read(**options: Any) -> tuple[pl.DataFrame, Any]:
@@ -76,7 +92,7 @@ def _load(path: Path, kind: str, encoding: str | None, request: Request, notes: 
         for name in needs_by_column(request.without_others(), times):
             notes.remark(f"Column {name!r} is a length of time, and is read as a number of secs.")
     unread = (pl.lit(None).alias(name) for name in names if name not in frame.columns)
-    return frame.with_columns(unread).select(pl.selectors.by_name(*names)), about
+    return frame.with_columns(unread).select(pl.selectors.by_name(*names)), about, dict.fromkeys(times, "secs")
 
 
 def _own_labels(about: Any, name: str) -> Labels:

@@ -11,6 +11,7 @@ from itertools import islice
 import polars as pl
 
 from lcrt_std.errors import DataError, Notes, listing
+from lcrt_std.sources.formats.spaced import CAUSES
 from lcrt_std.sources.values.headers import TOP_ROWS, header_row, names_found, note_title, unique_names
 from lcrt_std.sources.values.spelling import SPACES
 
@@ -116,7 +117,7 @@ def _parse_by_record(body: str, layout: TextLayout, file: str, notes: Notes) -> 
             if len(row) == 1 < width or (len(row) < width and separator == " "):
                 raise DataError(
                     f"Line {line:,} of {file} holds only {separator.join(row)[:60]!r}, but the header has {width} "
-                    "fields. Complete the line or remove it."
+                    f"fields. Complete the line or remove it.{_hint(layout)}"
                 )
             if len(row) < width:
                 short.append(line)
@@ -140,5 +141,9 @@ def _parse_by_record(body: str, layout: TextLayout, file: str, notes: Notes) -> 
 def too_many_fields(file: str, line: int, layout: TextLayout) -> DataError:
     return DataError(
         f"Line {line:,} of {file} has more fields than the {len(layout.names)} of its header (line {layout.skip}). "
-        f"Name every column, and put quotes around values that contain {layout.separator!r}."
+        f"Name every column, and put quotes around values that contain {layout.separator!r}.{_hint(layout)}"
     )
+
+
+def _hint(layout: TextLayout) -> str:
+    return f" {CAUSES}" if layout.separator == " " else ""

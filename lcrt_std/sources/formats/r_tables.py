@@ -15,6 +15,7 @@ from lcrt_std.sources.formats.r_objects import DOUBLE, INTEGER, LIST, LOGICAL, M
 from lcrt_std.sources.opened import Opened, Request, Source
 from lcrt_std.sources.values.headers import needs_by_column, unique_names
 from lcrt_std.sources.values.labels import Labels, value_labels
+from lcrt_std.sources.values.units import PER_YEAR, SECONDS, first_days, note_first_days
 
 VECTORS = (LOGICAL, INTEGER, DOUBLE, TEXT)
 
@@ -27,7 +28,7 @@ def read_r(path: Path, source: Source, request: Request, notes: Notes) -> Opened
     names, repeated = _names(table)
     used, named = needs_by_column(request, names), needs_by_column(request.without_others(), names)
     rows = _row_count(table)
-    columns, labels = {}, {}
+    columns, labels, units = {}, {}, {}
     for at, name in enumerate(names):
         column = _unwrapped(table.value[at])
         if name not in used:
@@ -37,6 +38,8 @@ def read_r(path: Path, source: Source, request: Request, notes: Notes) -> Opened
             values = _values(column, name, notes if name in named else Notes())
             columns[name] = _without_declared_missing(values, column)
             labels[name] = _labels(column, table, at)
+            if unit := _unit(column):
+                units[name] = unit
         elif name in named:
             raise DataError(
                 f"Column {name!r} of {path.name} is {shape}, not one value for each row. "
@@ -45,7 +48,7 @@ def read_r(path: Path, source: Source, request: Request, notes: Notes) -> Opened
         else:
             notes.remark(f"Column {name!r} is {shape}, and is left out.")
     labels = {name: codes for name, codes in labels.items() if codes}
-    return Opened(pl.LazyFrame(columns), Polars(), in_memory=True, repeated=repeated, value_labels=labels)
+    return Opened(pl.LazyFrame(columns), Polars(), in_memory=True, repeated=repeated, value_labels=labels, units=units)
 
 
 def _is_table(found: RObject) -> bool:
@@ -118,9 +121,22 @@ def _values(column: RObject, name: str, notes: Notes) -> pl.Series:
         return values.floor().cast(pl.Int32, strict=False).cast(pl.Date)
     if column.is_a("POSIXct"):
         return _local_times(values, column, name, notes)
-    if column.is_a("difftime") and (units := column.texts("units")):
-        notes.remark(f"Column {name!r} is a length of time, and is read as a number of {units[0]}.")
+    unit = _unit(column)
+    if unit and column.is_a("difftime"):
+        notes.remark(f"Column {name!r} is a length of time, and is read as a number of {unit}.")
+    elif unit:
+        note_first_days(name, unit, notes)
+        # zoo stores years with a fraction, and allows for this much rounding.
+        return first_days(values * PER_YEAR[unit] + 1e-4, unit, since=0)
     return values
+
+
+def _unit(column: RObject) -> str | None:
+    if column.is_a("difftime"):
+        return next((unit for unit in column.texts("units") if unit in SECONDS), None)
+    if column.is_a("yearmon"):
+        return "months"
+    return "quarters" if column.is_a("yearqtr") else None
 
 
 def _factor(codes: pl.Series, column: RObject) -> pl.Series:

@@ -13,6 +13,7 @@ from lcrt_std.sources.values.headers import in_place_of_star, matches, needs_by_
 from lcrt_std.sources.values.labels import merged_labels
 from lcrt_std.sources.values.period_names import months_alone, readings
 from lcrt_std.sources.values.spelling import SPACES, folded
+from lcrt_std.sources.values.units import merged_unit
 
 SUBJECT = "subject"
 # The column of one variable in each period.
@@ -76,7 +77,10 @@ def lengthened(opened: Opened, source: Source, request: Request, notes: Notes) -
     by_period = {name: {_key(visit): column for visit, column in variables[name].items()} for name in used}
     columns = {name: [own.get(_key(period)) for period in periods] for name, own in by_period.items()}
     labels = {name: codes for name, codes in opened.value_labels.items() if name in kept}
+    units = {name: unit for name, unit in opened.units.items() if name in kept}
     for name, own in columns.items():
+        if own_units := {c: opened.units[c] for c in own if c and c in opened.units}:
+            units[name] = merged_unit(own_units, name, notes)
         notes.remark(f"Column {name!r} is stacked from {listing([column for column in own if column], 12)}.")
         if absent := [period for period, column in zip(periods, own) if column is None]:
             notes.warn(f"The file has no column for {name!r} in period(s) {listing(absent)}, so it is missing there.")
@@ -96,7 +100,21 @@ def lengthened(opened: Opened, source: Source, request: Request, notes: Notes) -
         subject=SUBJECT if is_numbered else None,
         origin=ORIGIN,
     )
-    return replace(opened, native=stacked(opened, plan), value_labels=labels)
+    return replace(opened, native=stacked(opened, plan), value_labels=labels, units=units)
+
+
+def visit_of(column: str, source: Source) -> tuple[str, str] | None:
+    """The variable and the period that a column of the wide file holds, if it is a visit's own."""
+    for name, columns in source.wide.items():
+        pairs = _matching(columns, source, [column]) if isinstance(columns, str) else list(columns.items())
+        for visit, own in pairs:
+            if matches(column, [own]):
+                return name, visit
+    return None
+
+
+def is_same_period(first: str, second: str) -> bool:
+    return bool(_key(first) == _key(second))
 
 
 def _visits(name: str, source: Source, available: Sequence[str], opened: Opened, notes: Notes) -> Visits:

@@ -106,9 +106,10 @@ def _is_called(text: str | None, wanted: str) -> bool:
 def _senses(table: Table, name: str, ones: Sequence[Any], zeros: Sequence[Any], option: str | None) -> tuple[int, int]:
     """What the labels say of the value taken as 1, and of the value taken as 0."""
     labels = table.value_labels.get(name, {})
-    sense = wording.arm_sense if option == "treated" else wording.event_sense
-    one, zero = (sense(labels.get(code_of(values[0]), "")) if values else 0 for values in (ones, zeros))
-    return one, zero
+    one, zero = (labels.get(code_of(values[0]), "") if values else "" for values in (ones, zeros))
+    if option == "treated":
+        return wording.arm_senses(one, zero)
+    return wording.event_sense(one), wording.event_sense(zero)
 
 
 def _check_assumed(table: Table, name: str, ones: Sequence[Any], zeros: Sequence[Any], option: str | None) -> None:
@@ -122,15 +123,16 @@ def _check_assumed(table: Table, name: str, ones: Sequence[Any], zeros: Sequence
     verb = "is derived from codes whose labels make it" if is_recoded else "is labelled"
     said = f"Column {name!r} {verb} {listing([with_label(value, labels) for value in labelled])}"
     remedy = f"Say which is meant as 1 with {option}= (--{option})." if option else "Recode it."
-    is_clear = one == -wording.CLEAR or zero == wording.CLEAR
+    # Either of "alive" and "dead" may be the event, so for outcomes two hints are not enough.
+    is_clear = wording.shows(zero, one) and (option == "treated" or wording.CLEAR in (zero, -one))
     if is_recoded:
         # Turning yes into no may be the purpose of an expression, but turning controls into the treated is not.
         is_clear &= option == "treated" and any(wording.names_an_arm(labels[code_of(value)]) for value in labelled)
-    if one < zero and is_clear and one * zero <= 0:
+    if is_clear:
         raise DataError(f"{said}, the reverse of the usual. {remedy}")
     if one < zero and option:
         table.notes.warn(f"{said}, which may be the reverse of what is meant, and is used as it is. {remedy}")
-    elif one == zero and option == "treated" and not is_recoded:
+    elif option == "treated" and not is_recoded and not wording.shows(one, zero):
         table.notes.warn(f"{said}, which does not show that {listing(ones)} is the treated arm, as assumed. {remedy}")
 
 

@@ -1,6 +1,7 @@
 """What the words of a value label say: an arm, an event, or that there is no answer.
 
 A label's sense is above 0 if it describes what 1 usually stands for, below 0 for the opposite, and 0 if unknown.
+It is CLEAR if the label says nothing else, and LIKELY if it only holds such a word.
 """
 
 import re
@@ -21,16 +22,28 @@ CONTROL = _any_of(
     r"""controls? ctrl ctl contr[oa]l[el]\w* kontrol\w* temoins? usual usuel\w* habitu\w+ standard routine conventional
     placebo sham comparison comparator reference wait_?list\w* waiting delayed deferred tau soc uc cau bau status_quo
     (?:current|existing|normal|regular)_(?:care|practice) un(?:treated|exposed|vaccinated) inactive
-    pre_?(?:intervention|implementation|treatment) pre before baseline off"""
+    pre_?(?:intervention|implementation|treatment) pre_?roll_?out pre before prior_to baseline off"""
 )
 TREATED = _any_of(
     r"""interven\w+ interv int treat(?:ed|ments?)? trt tx experimental exposed exposure active verum vaccinated
     implement\w+ program\w* post post(?:intervention|implementation|treatment) after behandl\w+ trait(?:e|ement)
-    trata(?:do|miento|mento)"""
+    trata(?:do|miento|mento) roll(?:ed)?_?out"""
 )
+# These name an arm only before a word such as "treatment": people too are old, and smokers current.
+OLD = _any_of("current existing traditional old former previous prior established normal regular legacy historical")
+NEW = _any_of("new novel innovative investigational")
+CARE = _any_of("treatments? care practice therapy drug method procedure protocol regimen approach system pathway")
+ARM_FILLER = _any_of(
+    r"""groups? groupe grupo gruppe arms? conditions? periods? phase clusters? sites? wards? study list attention
+    of as the to in de business only alone yet received? receiving [a-d] \d+"""
+)
+ALONE = _any_of("only alone")
 ADDITION = _any_of("plus add_on added")
+# In "vector control" and "surgical treatment", these words name no arm.
+INCIDENTAL = r"(?<=\w )controls?\b(?! (?:group|arm))|\bcontrols? of\b|\btreatments?\b(?! (?:group|arm))"
 EVENT = _any_of("events? present positive pos cases? occurred")
 NO_EVENT = _any_of("no none absent negative neg censored event_?free non_?(?:event|case)s?")
+EVENT_FILLER = rf"(?: (?:{EVENT}|result|test|outcome|observed))*"
 # Either of such a pair may be the outcome of a trial, but these are the usual ones to count.
 USUAL_EVENT = _any_of(
     r"""dead deaths? died deceased ill sick diseased? infected infection relapsed? recurre\w+ (?:re)?admitted success\w*
@@ -73,28 +86,65 @@ def names_an_arm(text: str) -> bool:
 
 def arm_sense(text: str) -> int:
     words = plain(text)
-    if re.match(rf"{TREATED}( group| arm)?$", plain(re.split(r"[(:]", text)[0])) and ":" not in text:
-        # What follows in brackets only describes it: "Intervention (no co-payment)".
+    if sense := _plain_arm_sense(words):
+        return sense
+    # What follows only describes the arm, as in "Intervention (no co-payment)", but "Treatment: leaflet" is a heading.
+    head = plain(re.split(r"[(:,]| - ", text)[0])
+    is_heading = re.fullmatch(CARE, head) and not re.match(r"[^:,-]*\(", text)
+    sense = 0 if is_heading else _plain_arm_sense(head)
+    if sense > 0 or (sense < 0 and not re.search(ADDITION, words)):
+        return sense
+    words = re.sub(INCIDENTAL, "", words)
+    if re.search(ADDITION, words):
+        return LIKELY
+    if re.search(f"{CONTROL}|{OLD}|{NEGATION}|{ALONE}", words):
+        return 0 if re.search(NEW, words) else -LIKELY
+    return LIKELY if re.search(f"{TREATED}|{NEW}|^{YES}", words) else 0
+
+
+def _plain_arm_sense(words: str) -> int:
+    """0 unless every word is one with which arms are usually named."""
+    if re.fullmatch(f"{YES}|{NO}", words):
+        return CLEAR if re.fullmatch(YES, words) else -CLEAR
+    if re.sub("|".join((CONTROL, TREATED, NEGATION, OLD, NEW, CARE, ARM_FILLER)), "", words).strip():
+        return 0
+    if re.match(f"(not|non) {CONTROL}", words):
         return CLEAR
-    if re.search(CONTROL, words):
-        # "Treatment as usual" and "active control" are controls; "usual care plus coaching" is not.
-        if re.match(f"(not|non) {CONTROL}", words):
-            return CLEAR
-        return LIKELY if re.search(ADDITION, words) else -CLEAR
-    if re.search(NEGATION, words) or re.fullmatch(NO, words):
-        return -CLEAR
-    return CLEAR if re.search(TREATED, words) or re.match(YES, words) else 0
+    # "Treatment as usual" and "active control" are controls; "new standard of care" may be either.
+    if re.search(f"{CONTROL}|{NEGATION}|{OLD} {CARE}", words):
+        return 0 if re.search(rf"{NEW}|\b(post|after)\b", words) else -CLEAR
+    if re.search(f"{OLD}|{ALONE}|^{CARE} {CARE}", words):
+        return 0
+    return CLEAR if re.search(f"{TREATED}|{NEW} {CARE}", words) else 0
+
+
+def arm_senses(first: str, second: str) -> tuple[int, int]:
+    """Of two labels, which may explain each other: "Screening" and "No screening", or "Nets" and "Nets + spray"."""
+    senses = arm_sense(first), arm_sense(second)
+    for sign, (more, less) in ((1, (plain(first), plain(second))), (-1, (plain(second), plain(first)))):
+        base = re.escape(re.sub(ALONE, "", less).strip())
+        is_added = base and re.match(f"{base} {ADDITION}", more)
+        is_negated = more and re.fullmatch(f"{NEGATION} {re.escape(more)}", less)
+        if (is_added or is_negated) and 0 in senses:
+            return sign * LIKELY, -sign * LIKELY
+    return senses
+
+
+def shows(higher: int, lower: int) -> bool:
+    """Whether two senses plainly put the first above the second: both agree, or one is clear and the other silent."""
+    return higher >= 0 >= lower and higher - lower >= CLEAR
 
 
 def event_sense(text: str) -> int:
     words = plain(text)
     if re.match(YES, words):
         return CLEAR
-    if re.match(NO_EVENT, words) or re.fullmatch(NO, words):
+    # "Negative" says that there is no event, but "negative mood" may be one.
+    if re.match(rf"(no|none)\b|{NO_EVENT}{EVENT_FILLER}$", words) or re.fullmatch(NO, words):
         return -CLEAR
     if re.search(f"{NEGATION}|{NO_EVENT}|{UNUSUAL_EVENT}", words):
         return -LIKELY
-    if re.match(EVENT, words):
+    if re.fullmatch(EVENT + EVENT_FILLER, words):
         return CLEAR
     return LIKELY if re.search(f"{EVENT}|{USUAL_EVENT}", words) else 0
 

@@ -249,7 +249,7 @@ def test_from_visit_dates_to_periods_on_the_command_line(tmp_path, capsys, engin
     rows = trial(periods=5, clusters=12).with_row_index("id")
     starts = {cluster: (2 + at % 4, 1 + 9 * (at % 2)) for at, cluster in enumerate(rows["cluster"].unique().sort()[2:])}
     visits = [day(period, 1 + at % 28) for at, period in enumerate(rows["period"])]
-    live = [day(*starts[cluster]) if cluster in starts else None for cluster in rows["cluster"]]
+    live = [f"{day(*starts[cluster])} 08:00" if cluster in starts else None for cluster in rows["cluster"]]
     registry = rows.drop("period", "trt").with_columns(visit=pl.Series(visits), go_live=pl.Series(live))
     registry.write_csv(tmp_path / "registry.csv")
     cells = [(period, *starts.get(cluster, (99, 1))) for cluster, period in rows.select("cluster", "period").rows()]
@@ -257,7 +257,7 @@ def test_from_visit_dates_to_periods_on_the_command_line(tmp_path, capsys, engin
     clean = clean.filter(pl.Series([period != start or number == 1 for period, start, number in cells]))
     flags = [
         f"--derive=period=date_trunc('{unit}', visit)",
-        "--derive=trt=go_live IS NOT NULL AND period >= go_live",
+        "--derive=trt=go_live IS NOT NULL AND period >= date(go_live)",
         f"--where=go_live IS NULL OR trt OR period < date_trunc('{unit}', go_live)",
     ]
     command = ["fit", str(tmp_path / "registry.csv"), "--formula", BASE, "--engine", engine, "--format", "csv"]

@@ -36,14 +36,16 @@ def apply_all(
     used = Request({**read.needs, **request.needs})
     comma = (opened.style.stated_decimal or opened.style.seen_decimal) == ","
     dated: list[Any] = []
+    units: dict[str, tuple[str | None, frozenset[str]]] = {
+        name: (unit, frozenset({unit})) for name, unit in opened.units.items()
+    }
     for expression in expressions:
         own = needs_by_column(Request(expression.names), opened.columns)
         hints = [strays[name] for name in own if name in strays]
         try:
             needs = needs_by_column(used, opened.columns)
-            opened = _apply(
-                opened, expression, Scope(_rows(opened), notes, str(expression), needs, declared, orders, comma, dated)
-            )
+            known = (declared, orders, comma, dated, units, opened.value_labels)
+            opened = _apply(opened, expression, Scope(_rows(opened), notes, str(expression), needs, *known))
         except LcrtError as error:
             hints = [hint for hint in hints if "which is not a number" in str(error)]
             kind = OptionError if isinstance(error, OptionError) else DataError
@@ -84,7 +86,10 @@ def _apply(opened: Opened, expression: Expression, scope: Scope) -> Opened:
         return _filtered(opened, rows, value, expression, notes)
     if len(found := matches(target, columns)) == 1:
         target = columns[found[0]]
+    if value.kind == "duration":
+        value = numbers.as_number(scope, value)
     native = rows.with_column(target, _stored(scope, value))
+    scope.units[target] = (value.unit, value.units_behind)
     if opened.in_memory:
         native = native.collect().lazy()
     notes.remark(f"Column {target!r} is {'replaced by' if target in columns else 'derived as'} {expression.sql}.")
@@ -95,7 +100,7 @@ def _apply(opened: Opened, expression: Expression, scope: Scope) -> Opened:
 def _stored(scope: Scope, value: Value) -> Value:
     if value.kind == "integer":
         return numbers.stored(scope, value)
-    if value.kind in ("duration", "null"):
+    if value.kind == "null":
         return as_real(numbers.as_number(scope, value))
     return settled(value)
 

@@ -9,9 +9,16 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.errors import DataError, label, listing
+from lcrt_std.sources.values.expressions.lengths import in_one_unit
 from lcrt_std.sources.values.expressions.numbers import as_condition, as_number
 from lcrt_std.sources.values.expressions.scope import MOST_NAMES, Scope
-from lcrt_std.sources.values.expressions.times import AmbiguousDatesError, NotDatesError, as_instants, as_times
+from lcrt_std.sources.values.expressions.times import (
+    AmbiguousDatesError,
+    NotDatesError,
+    as_instants,
+    as_times,
+    spells_days,
+)
 from lcrt_std.sources.values.expressions.values import (
     NUMBERS,
     TIMES,
@@ -23,9 +30,11 @@ from lcrt_std.sources.values.expressions.values import (
     same_type,
     settled,
 )
+from lcrt_std.sources.values.labels import code_of
 from lcrt_std.sources.values.period_names import is_date, is_numeral, months_alone, readings
 from lcrt_std.sources.values.periods import order_periods, places_in, time_ranks
 from lcrt_std.sources.values.spelling import FALSE, TRUE, folded
+from lcrt_std.sources.values.wording import plain
 
 SIGNS: dict[str, Callable[..., pl.Expr]] = {
     "=": operator.eq,
@@ -54,16 +63,17 @@ def keys(scope: Scope, values: Sequence[Value], ordered: bool) -> list[Value]:
     kinds = {value.kind for value in values} - {"null"}
     if "other" in kinds:
         return [replace(value, polars=None) for value in values]
+    _refuse_labels(values)
     if ordered and (ranks := scope.leniently(lambda: _as_listed(scope, values))):
         return ranks
-    if kinds & set(TIMES):
+    if kinds & set(TIMES) or _are_days_in_digits_and_text(scope, values):
         return as_instants(as_times(scope, values))
     if kinds != {"text"}:
         if ordered:
             for text in (value for value in values if value.kind == "text" and value.is_label):
                 _require_numeric_order(scope, text)
         numbers = [as_number(scope, _as_meant(scope, value, kinds)) for value in values]
-        return same_type([rounded_like(number, values) for number in numbers])
+        return same_type([rounded_like(number, values) for number in in_one_unit(scope, numbers)])
     texts = [value for value in values if value.kind == "text"]
     found = iter(_in_order(scope, texts) if ordered else _for_equality(scope, texts))
     return [next(found) if value.kind == "text" else value for value in values]
@@ -85,9 +95,31 @@ def alike(scope: Scope, results: Sequence[Value], guards: Sequence[Value]) -> li
     if kinds & set(TIMES):
         return as_instants([replace(time, utc=None) for time in each(lambda result: as_times(scope, [result])[0])])
     try:
-        return same_type(each(lambda result: as_number(scope, result)))
+        return same_type(in_one_unit(scope, each(lambda result: as_number(scope, result))))
     except DataError:
         return [combine("text", "CAST({} AS VARCHAR)", result) for result in results]
+
+
+def _refuse_labels(values: Sequence[Value]) -> None:
+    """A labelled column holds codes, so it would never equal one of its labels."""
+    typed = [value.constant for value in values if isinstance(value.constant, str)]
+    for column in values:
+        labels = column.labels or {}
+        for text in (text for text in typed if code_of(text) not in labels and not is_numeral(text)):
+            if codes := [code for code, meaning in labels.items() if plain(meaning) == plain(text)]:
+                code = repr(codes[0]) if isinstance(codes[0], str) else label(codes[0])
+                raise DataError(
+                    f"{column.name} holds codes, and {text!r} is the label of {code}. Write {code} instead."
+                )
+
+
+def _are_days_in_digits_and_text(scope: Scope, values: Sequence[Value]) -> bool:
+    """As in 20210315 beside '2021-03-01'."""
+    numbers = [value for value in values if value.kind in NUMBERS]
+    texts = [value for value in values if value.kind == "text"]
+    if not texts or not numbers or not all(spells_days(scope, number) for number in numbers):
+        return False
+    return any(is_date(name) and not is_numeral(name) for text in texts for name in scope.names(text))
 
 
 def _as_meant(scope: Scope, value: Value, kinds: set[Kind]) -> Value:

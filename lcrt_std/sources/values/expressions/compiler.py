@@ -7,12 +7,12 @@ from sqlglot import exp
 from sqlglot.errors import ErrorLevel
 
 from lcrt_std.errors import DataError, OptionError
-from lcrt_std.sources.values.expressions import functions, numbers
-from lcrt_std.sources.values.expressions.comparing import alike, compare, keys
+from lcrt_std.sources.values.expressions import functions, lengths, numbers, ordering
+from lcrt_std.sources.values.expressions.comparing import alike, compare
 from lcrt_std.sources.values.expressions.numbers import as_condition, as_number
-from lcrt_std.sources.values.expressions.parsing import DIALECT, Node, column_name, function_name, sign_of
+from lcrt_std.sources.values.expressions.parsing import DIALECT, SYNTAX, Node, column_name, function_name, sign_of
 from lcrt_std.sources.values.expressions.scope import Scope
-from lcrt_std.sources.values.expressions.times import as_times, holds_dates, time_arithmetic
+from lcrt_std.sources.values.expressions.times import as_times, holds_dates, spells_days, time_arithmetic
 from lcrt_std.sources.values.expressions.values import (
     NULL,
     NUMBERS,
@@ -31,11 +31,11 @@ from lcrt_std.sources.values.expressions.values import (
 
 COMPARISONS = {exp.EQ: "=", exp.NEQ: "<>", exp.LT: "<", exp.LTE: "<=", exp.GT: ">", exp.GTE: ">="}
 COMPARISONS |= {exp.NullSafeEQ: "IS NOT DISTINCT FROM", exp.NullSafeNEQ: "IS DISTINCT FROM"}
+R_MISSING = ("NA", "NA_real_", "NA_integer_", "NA_character_")
 ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.IntDiv, exp.Mod, exp.Pow)
 # What is a value wherever it stands, as opposed to a piece of syntax such as ORDER BY.
 VALUES = (exp.Column, exp.Anonymous, exp.Paren, exp.Case, exp.Cast, exp.Window, exp.Extract, exp.And, exp.Or, exp.Not)
 OPERATIONS = (*ARITHMETIC, *COMPARISONS, exp.Neg, exp.DPipe, exp.Between, exp.In, exp.Is)
-SYNTAX = (exp.Lambda, exp.PropertyEQ, exp.Kwarg, exp.Distinct, exp.Order, exp.IgnoreNulls, exp.RespectNulls, exp.Star)
 
 
 class SqlCompiler:
@@ -68,7 +68,9 @@ class SqlCompiler:
             case exp.Neg():
                 return numbers.minus(scope, as_number(scope, self.value(node.this)))
             case exp.Mod() if sign_of(node) == "%in%":
-                return is_true(functions.among(scope, self.value(node.this), *self._members(node.expression)))
+                value, members = self.value(node.this), self._members(node.expression)
+                found = is_true(functions.among(scope, value, *members))
+                return either(found, is_null(value)) if any(each.kind == "null" for each in members) else found
             case exp.Binary() if isinstance(node, ARITHMETIC):
                 return self._arithmetic(node, self.value(node.this), self.value(node.expression))
             case exp.Binary() if type(node) in COMPARISONS and not isinstance(node.expression, exp.Any | exp.All):
@@ -107,6 +109,10 @@ class SqlCompiler:
 
     def _column(self, node: exp.Column) -> Value:
         name = column_name(node)
+        if name in R_MISSING and not node.this.quoted and name not in self.scope.rows.names:
+            if not self.scope.has(name):
+                return NULL
+            self.scope.warn(f"takes {name} for the column of that name. For a missing value, write NULL.")
         first, *fields = name.split(".")
         if self.scope.has(name) or not fields or not self.scope.has(first):
             try:
@@ -180,9 +186,18 @@ class SqlCompiler:
         if isinstance(node, exp.Add | exp.Sub):
             if any(side.kind == "duration" or holds_dates(scope, side) for side in (left, right)):
                 return time_arithmetic(scope, sign, left, right)
-        elif isinstance(node, exp.Mul) and "duration" in (left.kind, right.kind) and node.find(exp.Interval):
+            for side, operand in ((left, node.this), (right, node.expression)):
+                if isinstance(operand.unnest(), exp.Column) and spells_days(scope, side):
+                    scope.warn(
+                        f"uses {sign} on numbers that all read as dates, such as 20210315, and so does not count days. "
+                        f"If they are dates, write date({operand.unnest().sql(DIALECT)})."
+                    )
+            return lengths.added(scope, sign, as_number(scope, left), as_number(scope, right))
+        if isinstance(node, exp.Mul) and "duration" in (left.kind, right.kind) and node.find(exp.Interval):
             return scope.computed(f"{left.sql} * {right.sql}", [left, right])
         left, right = as_number(scope, left), as_number(scope, right)
+        if isinstance(node, exp.Div | exp.IntDiv | exp.Mod):
+            left, right = lengths.in_one_unit(scope, [left, right])
         match node:
             case exp.Div():
                 return numbers.divided(left, right)
@@ -194,7 +209,7 @@ class SqlCompiler:
                 return numbers.quotient(left, right, floored=True)
             case exp.Mod():
                 return numbers.remainder(left, right, floored=sign_of(node) == "%%")
-        return numbers.exact(scope, "*" if isinstance(node, exp.Mul) else sign, left, right)
+        return numbers.exact(scope, "*", left, right)
 
     def _joined(self, node: exp.DPipe) -> Value:
         left, right = settled(self.value(node.this)), settled(self.value(node.expression))
@@ -275,23 +290,21 @@ class SqlCompiler:
         name = functions.RENAMED.get(function_name(inner), function_name(inner))
         parts: list[Value] = []
         with self.scope.only_where(None):
-            arguments = [each if isinstance(each, SYNTAX) else self.value(each) for each in inner.expressions]
+            arguments = ordering.read_arguments(self.scope, name, inner.expressions, self.value, parts)
             first = arguments[0] if arguments and isinstance(arguments[0], Value) else None
             if first and name in functions.OF_NUMBERS and first.kind in ("text", "boolean"):
                 arguments[0] = as_number(self.scope, first)
-            elif first and name in ("min", "max") and (first.kind == "text" or first.order):
-                name, arguments = f"arg_{name}", [first, *keys(self.scope, [first], ordered=True)]
+            elif first:
+                name, arguments = ordering.in_time(self.scope, name, arguments)
             placed = [
-                _placed(each, parts) if isinstance(each, Value) else self._filled(each.copy(), parts)
+                ordering.placed(each, parts) if isinstance(each, Value) else self._filled(each.copy(), parts)
                 for each in arguments
             ]
             inner.replace(exp.Var(this=f"{name}({', '.join(_sql(each) for each in placed)})"))
             value = self.scope.computed(_sql(self._filled(node, parts)), parts, windowed=True)
-        return (
-            replace(value, factor=first.factor, is_label=first.is_label, order=first.order)
-            if first and name[:4] == "arg_"
-            else value
-        )
+        if first and ordering.BY_SECOND.fullmatch(name) and len(arguments) == 2:
+            return replace(value, factor=first.factor, is_label=first.is_label, order=first.order, unit=first.unit)
+        return replace(value, unit=first.unit) if first and name in ("min", "max") else value
 
     def _by_duckdb(self, node: Node) -> Value:
         if node.is_star or node.find(exp.Columns) or node.name == "columns":
@@ -310,11 +323,14 @@ class SqlCompiler:
             node.set("this", function_name(node))
         for child in list(node.iter_expressions()):
             uses_variable = any(name.name in bound for name in child.find_all(exp.Identifier))
-            if isinstance(child, VALUES + OPERATIONS) and not uses_variable:
-                value = self.value(child)
-                if isinstance(node, exp.Ordered) and (value.kind == "text" or value.order):
-                    value = keys(self.scope, [value], ordered=True)[0]
-                child.replace(_placed(value, parts))
+            if (
+                isinstance(node, exp.Ordered)
+                and isinstance(child, (*VALUES, *OPERATIONS, exp.Tuple))
+                and not uses_variable
+            ):
+                child.replace(ordering.placed(ordering.key_of(self.scope, child, self.value), parts))
+            elif isinstance(child, VALUES + OPERATIONS) and not uses_variable:
+                child.replace(ordering.placed(self.value(child), parts))
             else:
                 self._filled(child, parts, bound)
         if isinstance(node, exp.IgnoreNulls):
@@ -329,8 +345,3 @@ def _sql(node: Node) -> str:
 
 def _called(name: str, arguments: Sequence[Node]) -> Node:
     return exp.Anonymous(this=name, expressions=[argument.copy() for argument in arguments])
-
-
-def _placed(value: Value, parts: list[Value]) -> Node:
-    parts.append(value)
-    return exp.Paren(this=exp.Var(this=settled(value).sql))

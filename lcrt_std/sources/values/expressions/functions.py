@@ -63,6 +63,11 @@ RESPELLED = {
     ("initcap", 1): "array_to_string([upper(w[1]) || lower(w[2:]) FOR w IN regexp_extract_all({}, '\\pL+|\\PL+')], '')",
 }
 RENAMED = {"stdev": "stddev", "stdev_samp": "stddev", "var": "variance", "covar": "covar_samp"}
+ORDERING_LISTS = {
+    f"{kind}_{action}"
+    for kind in ("list", "array")
+    for action in ("sort", "reverse_sort", "grade_up", "min", "max", "median")
+}
 OF_NUMBERS = ("avg", "mean", "sum", "median", "stddev", "variance", "sign")
 
 
@@ -85,6 +90,10 @@ def call(scope: Scope, name: str, arguments: Sequence[Value]) -> Value:
     arguments = [settled(argument) for argument in arguments]
     if (name, count) in RESPELLED:
         return scope.computed(RESPELLED[name, count].format(*(argument.sql for argument in arguments)), arguments)
+    if name in ORDERING_LISTS and arguments and scope.sql_type(arguments[0]) == "VARCHAR[]":
+        scope.warn(
+            f"orders a list of text by its characters in {name}(). For order in time, use least() or greatest()."
+        )
     value = _of_duckdb(scope, name, arguments)
     if name in ("date_trunc", "datetrunc") and str(arguments[0].constant).lower().rstrip("s") in WHOLE_DAYS:
         return combine("date", "CAST({} AS DATE)", value) if value.kind == "timestamp" else value
@@ -136,7 +145,14 @@ def _logarithm(scope: Scope, *arguments: Value) -> Value:
 
 def _round(scope: Scope, value: Value, digits: Value | None = None) -> Value:
     number = as_number(scope, value)
-    places = digits or constant(0)
+    places = as_number(scope, digits) if digits else constant(0)
+    if places.kind == "real" and (
+        step := scope.example(places, combine("boolean", "{0} <> trunc({0})", settled(places)))
+    ):
+        raise OptionError(
+            f"The second argument of round() is a number of decimals, and cannot be {step}. For the nearest multiple, "
+            f"as in Stata, write round(x / {step}) * {step}."
+        )
     if number.kind == "integer" and places.constant is not None and places.constant >= 0:
         return number
     return combine("real", "round_even({}, CAST({} AS INTEGER))", settled(as_real(number)), places, may_be_nan=True)
@@ -146,7 +162,15 @@ def _absolute(scope: Scope, value: Value) -> Value:
     number = as_number(scope, value)
     if number.kind == "integer":
         number = as_integer(number, number.bound)
-    return combine(number.kind, "abs({})", number, polars=pl.Expr.abs, bound=number.bound, may_be_nan=number.may_be_nan)
+    return combine(
+        number.kind,
+        "abs({})",
+        number,
+        polars=pl.Expr.abs,
+        bound=number.bound,
+        may_be_nan=number.may_be_nan,
+        unit=number.unit,
+    )
 
 
 def _coalesce(scope: Scope, *values: Value) -> Value:

@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -17,6 +18,7 @@ from lcrt_std.sources.values.expressions.values import (
     as_real,
     combine,
     constant,
+    counting,
     settled,
 )
 
@@ -30,7 +32,7 @@ def as_number(scope: Scope, value: Value) -> Value:
     if value.kind in ("boolean", "null"):
         return as_integer(value, 1)
     if value.kind == "duration":
-        return combine("real", "epoch({}) / 86400", value)
+        return counting(combine("real", "epoch({}) / 86400", value), "days")
     if value.kind == "text":
         return scope.leniently(lambda: _numerals(scope, value))
     raise DataError(f"{value.name} gives a {value.kind} value where a number is needed.")
@@ -105,7 +107,7 @@ def exact(scope: Scope, sign: str, left: Value, right: Value) -> Value:
 def minus(scope: Scope, number: Value) -> Value:
     if number.constant is not None:
         return constant(-number.constant)
-    return exact(scope, "-", constant(0), number)
+    return replace(exact(scope, "-", constant(0), number), unit=number.unit)
 
 
 def divided(left: Value, right: Value) -> Value:

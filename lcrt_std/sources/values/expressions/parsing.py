@@ -1,5 +1,6 @@
 """An expression's text as a tree. sqlglot parses it, once R's and Stata's operators are respelled as SQL's."""
 
+import re
 from collections.abc import Callable, Sequence
 from typing import ClassVar
 
@@ -26,6 +27,16 @@ REFUSED = {TokenType.SEMICOLON, TokenType.HEREDOC_STRING, TokenType.BYTE_STRING,
 REFUSED |= {TokenType.PLACEHOLDER, TokenType.PARAMETER}
 QUERIES = {"from", "with", "table", "values", "pivot", "unpivot", "show", "describe", "summarize"}
 R_OPERATORS = ("%in%", "%%", "%/%")
+# Arguments that are more than a value.
+SYNTAX = (exp.Lambda, exp.PropertyEQ, exp.Kwarg, exp.Distinct, exp.Order, exp.IgnoreNulls, exp.RespectNulls, exp.Star)
+YEAR, MONTH, DAY = r"(?:1[89]|20)\d\d", "(?:0?[1-9]|1[0-2])", r"(?:0?[1-9]|[12]\d|3[01])"
+UNQUOTED_DATE = re.compile(
+    "|".join(
+        sign.join(parts)
+        for sign in (r"\s*-\s*", "/")
+        for parts in ((YEAR, MONTH, DAY), (DAY, MONTH, YEAR), (MONTH, DAY, YEAR))
+    )
+)
 TESTS = {"is.na", "missing", "inlist", "inrange", "isnan", "isinf", "isfinite", "contains", "starts_with", "ends_with"}
 TESTS |= {"regexp_matches", "regexp_full_match", "regexp_like", "list_contains"}
 
@@ -47,6 +58,7 @@ def parse(sql: str, is_boolean: Callable[[str], bool] = lambda name: False) -> N
     except TokenError:
         raise OptionError("It has a quote that is not paired.") from None
     _require_one_expression(tokens, sql)
+    _refuse_unquoted_dates(tokens, sql)
     tokens = _with_r_sets(_with_names(tokens, sql))
     _respell_operators(tokens, sql, is_boolean)
     try:
@@ -94,6 +106,16 @@ def _require_one_expression(tokens: Sequence[Token], sql: str) -> None:
             break
     if depth:
         raise OptionError("It has a bracket that is not paired.")
+
+
+def _refuse_unquoted_dates(tokens: Sequence[Token], sql: str) -> None:
+    for first, last in zip(tokens, tokens[4:]):
+        typed = sql[first.start : last.end + 1]
+        if first.token_type == last.token_type == TokenType.NUMBER and UNQUOTED_DATE.fullmatch(typed):
+            raise OptionError(
+                f"Without quotes, {typed} is arithmetic and not a date. Write a date as '2021-03-15', in single "
+                "quotes. If arithmetic is meant, put one of the numbers in brackets."
+            )
 
 
 def _typed(token: Token, sql: str) -> str:
@@ -219,8 +241,15 @@ def _is_mask(node: Node | None) -> bool:
 
 
 def _with_r_precedence(tree: Node) -> Node:
-    """-x^2 is -(x^2), as in a formula, and R's own operators bind more tightly than * and /."""
+    """-x^2 is -(x^2) and 2^3^2 is 2^(3^2), as in a formula, and R's own operators bind more tightly than * and /."""
     root = exp.Paren(this=tree)
+    for power in list(tree.find_all(exp.Pow)):
+        while isinstance(inner := power.this, exp.Pow):
+            base, exponent = inner.this, inner.expression
+            inner.set("expression", power.expression)
+            inner.set("this", exponent)
+            power.set("this", base)
+            power.set("expression", inner)
     for node in reversed(list(tree.walk())):
         left = node.args.get("this")
         if isinstance(node, exp.Pow) and isinstance(left, exp.Neg):

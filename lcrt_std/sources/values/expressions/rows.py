@@ -46,6 +46,11 @@ class ExpressionRows(ABC):
             frame = frame.head(1)
         return self.backend.collect(frame.drop_nulls().unique().head(most)).sort(*named)
 
+    def first(self, value: Value) -> Any:
+        """One of its values, or None. Unlike `distinct`, this needs no whole pass."""
+        frame = nw.from_native(self.with_values({"v": value})).select("v")
+        return next(iter(self.backend.collect(frame.drop_nulls().head(1))["v"]), None)
+
     def largest(self, integer: Value) -> int:
         """A bound on its magnitude, just above the largest."""
         frame = nw.from_native(self.with_values({"v": integer}))

@@ -12,6 +12,7 @@ from lcrt_std.sources.values.expressions.rows import ExpressionRows, polars_type
 from lcrt_std.sources.values.expressions.values import (
     INT64,
     NULL,
+    NUMBERS,
     WIDEST,
     Value,
     both,
@@ -41,6 +42,9 @@ class Scope:
     decimal_comma: bool
     # The columns that have been read as dates, by earlier expressions too, which may have replaced them.
     dated: list[Any]
+    # By column, the `unit` and `units_behind` of its values.
+    units: dict[str, tuple[str | None, frozenset[str]]]
+    value_labels: Mapping[str, Mapping[Any, str]]
     # The rows that reach the part being compiled, inside CASE or after AND.
     guard: Value | None = None
     _seen: dict[tuple[Any, ...], Any] = field(default_factory=dict)
@@ -59,8 +63,12 @@ class Scope:
             dtype = declared
         value = _typed(Value("other", alias, pl.col(alias), frozenset({alias})), dtype)
         factors = [each for each in (dtype, declared) if isinstance(each, pl.Enum | pl.Categorical)]
+        unit, behind = self.units.get(name, (None, frozenset()))
         return replace(
             value,
+            unit=unit,
+            units_behind=behind if value.kind in NUMBERS else frozenset(),
+            labels=self.value_labels.get(name),
             name=f"Column {name!r}",
             factor=factors[0] if factors and value.kind == "text" else None,
             is_label=self.needs.get(name) == "label",
@@ -72,7 +80,10 @@ class Scope:
     def computed(self, sql: str, parts: Sequence[Value], **fields: Any) -> Value:
         """SQL whose type DuckDB tells."""
         value = from_sql("other", sql, parts, **fields)
-        return _typed(value, polars_type(str(self.rows.relation(value).project(f"{value.sql} AS v").types[0])))
+        return _typed(value, polars_type(self.sql_type(value)))
+
+    def sql_type(self, value: Value) -> str:
+        return str(self.rows.relation(value).project(f"{value.sql} AS v").types[0])
 
     @contextmanager
     def only_where(self, condition: Value | None) -> Iterator[None]:

@@ -7,7 +7,8 @@ from datetime import date
 from typing import Any
 
 from lcrt_std.errors import DataError
-from lcrt_std.sources.values.expressions.numbers import as_number, exact, trimmed
+from lcrt_std.sources.values.expressions.lengths import added, in_days
+from lcrt_std.sources.values.expressions.numbers import as_number, trimmed
 from lcrt_std.sources.values.expressions.scope import MOST_NAMES, Scope
 from lcrt_std.sources.values.expressions.values import (
     NUMBERS,
@@ -16,6 +17,7 @@ from lcrt_std.sources.values.expressions.values import (
     as_real,
     combine,
     constant,
+    counting,
     looked_up,
     settled,
 )
@@ -28,6 +30,8 @@ CLOCK = (
     r"(?i)(?:,? +|[t:])([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))? ?([ap]m)?"
     r" ?(z|utc|([+-])(\d\d):?(\d\d)?)?$"
 )
+HOW_TO_COUNT = "Count with date_diff('month', start, period), or add a length of time such as INTERVAL 3 MONTH."
+DIGITS_OF_A_DAY = re.compile(r"(1[89]|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\.0)?")
 ORDER_WORDS = {"ymd": "year first", "dmy": "day first", "mdy": "month first"}
 
 
@@ -62,6 +66,13 @@ def holds_dates(scope: Scope, value: Value) -> bool:
     return value.kind in TIMES or (value.kind == "text" and any(map(is_date, scope.names(value))))
 
 
+def spells_days(scope: Scope, number: Value) -> bool:
+    """Whether every value is a date written as 20210315."""
+    if number.kind not in ("integer", "real") or not DIGITS_OF_A_DAY.fullmatch(str(scope.rows.first(number))):
+        return False
+    return all(DIGITS_OF_A_DAY.fullmatch(str(day)) for (day,) in scope.distinct(number, most=MOST_DAYS))
+
+
 def time_arithmetic(scope: Scope, sign: str, left: Value, right: Value) -> Value:
     """+ or -, with a date or a length of time on one side. Numbers count days."""
     if sign == "+" and holds_dates(scope, right):
@@ -69,7 +80,12 @@ def time_arithmetic(scope: Scope, sign: str, left: Value, right: Value) -> Value
     if left.kind == right.kind == "duration":
         return combine("duration", f"{{}} {sign} {{}}", left, right)
     if left.kind == "duration" or (left.kind in NUMBERS and right.kind == "duration"):
-        return exact(scope, sign, as_number(scope, left), as_number(scope, right))
+        return added(scope, sign, as_number(scope, left), as_number(scope, right))
+    if right.kind in NUMBERS:
+        days = in_days(scope, right)
+        if right.unit not in (None, "days"):
+            microseconds = "to_microseconds(CAST({} * 86400000000 AS BIGINT))"
+            right = combine("duration", microseconds, settled(days))
     if right.kind == "duration":
         time = as_times(scope, [left])[0]
         moved = combine("timestamp", f"{{}} {sign} {{}}", time, right)
@@ -77,15 +93,18 @@ def time_arithmetic(scope: Scope, sign: str, left: Value, right: Value) -> Value
         stays_a_date = time.kind == "date" and not scope.example(has_clock, has_clock)
         return combine("date", "CAST({} AS DATE)", moved) if stays_a_date else moved
     for side in (left, right):
+        if side.kind == "date" and side.unit:
+            raise DataError(f"{side.name} holds {side.unit}, so {sign} has no clear unit. {HOW_TO_COUNT}")
         names = scope.names(side) if side.kind == "text" else []
         if span := next((name for name in names if is_date(name) and not names_a_day(folded(name))), None):
             raise DataError(
-                f"{side.name} holds {span!r}, which is not a day, so {sign} has no clear unit. Count with "
-                "date_diff('month', start, period), or add a length of time such as INTERVAL 3 MONTH."
+                f"{side.name} holds {span!r}, which is not a day, so {sign} has no clear unit. {HOW_TO_COUNT}"
             )
     if sign == "-" and holds_dates(scope, right):
         later, earlier = as_instants(as_times(scope, [left, right]))
-        return combine("integer" if later.kind == "date" else "duration", "{} - {}", later, earlier, bound=2**32)
+        if later.kind == "date":
+            return counting(combine("integer", "{} - {}", later, earlier, bound=2**32), "days")
+        return combine("duration", "{} - {}", later, earlier)
     time, days = as_times(scope, [left])[0], as_number(scope, right)
     if time.kind == "date" and days.kind == "integer":
         return combine("date", f"{{}} {sign} CAST({{}} AS INTEGER)", time, days)
@@ -136,7 +155,8 @@ def _days_held(scope: Scope, text: Value) -> tuple[Value, list[tuple[Any, ...]]]
 
 
 def _read(scope: Scope, value: Value, or_null: bool = False) -> _Dates:
-    text, found = _days_held(scope, value if value.kind == "text" else combine("text", "CAST({} AS VARCHAR)", value))
+    digits = combine("text", "regexp_replace(CAST({} AS VARCHAR), '[.]0$', '')", value)
+    text, found = _days_held(scope, value if value.kind == "text" else digits)
     days = list(dict.fromkeys(day for day, _, _ in found))
     by_day = dict(zip(days, first_days([folded(day) for day in days])))
     # Of numbers, only 20210315 is a date: 2021-03-15 without quotes is a subtraction.

@@ -1,7 +1,7 @@
 """A typed part of an expression. Its DuckDB SQL says what it means; the commonest parts have a polars twin too."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -39,6 +39,12 @@ class Value:
     single_precision: bool = False
     # For a time with a zone, whose own value is the local clock's.
     utc: "Value | None" = None
+    # What a length of time counts, or what a date is the first day of.
+    unit: str | None = None
+    # The units of all the lengths of time that it is computed from.
+    units_behind: frozenset[str] = frozenset()
+    # The value labels of a column.
+    labels: Mapping[Any, str] | None = None
 
 
 NULL = Value("null", "NULL", pl.lit(None), bound=0)
@@ -68,6 +74,8 @@ def from_sql(kind: Kind, sql: str, parts: Sequence[Value], **fields: Any) -> Val
         "windowed": any(part.windowed for part in parts),
         "name": named.name if named else "The expression",
     }
+    if kind not in ("boolean", *TIMES):
+        inherited["units_behind"] = frozenset().union(*(part.units_behind for part in parts))
     return Value(kind, f"({sql})", **inherited | fields)
 
 
@@ -83,7 +91,7 @@ def combine(
 def as_real(value: Value) -> Value:
     if value.kind == "real":
         return value
-    return combine("real", "CAST({} AS DOUBLE)", value, polars=lambda x: x.cast(pl.Float64))
+    return combine("real", "CAST({} AS DOUBLE)", value, polars=lambda x: x.cast(pl.Float64), unit=value.unit)
 
 
 def as_integer(value: Value, bound: int) -> Value:
@@ -91,7 +99,13 @@ def as_integer(value: Value, bound: int) -> Value:
     sql, dtype = ("BIGINT", pl.Int64) if bound < INT64 else ("HUGEINT", pl.Int128)
     own = 1 if value.kind == "boolean" else value.bound
     return combine(
-        "integer", f"CAST({{}} AS {sql})", value, polars=lambda x: x.cast(dtype), bound=own, is_int64=bound < INT64
+        "integer",
+        f"CAST({{}} AS {sql})",
+        value,
+        polars=lambda x: x.cast(dtype),
+        bound=own,
+        is_int64=bound < INT64,
+        unit=value.unit,
     )
 
 
@@ -99,7 +113,9 @@ def settled(value: Value) -> Value:
     """With NaN as null. Arithmetic carries NaN along, so this waits until something looks at the value."""
     if not value.may_be_nan:
         return value
-    return combine("real", "nullif({}, CAST('nan' AS DOUBLE))", value, polars=lambda x: x.fill_nan(None))
+    return combine(
+        "real", "nullif({}, CAST('nan' AS DOUBLE))", value, polars=lambda x: x.fill_nan(None), unit=value.unit
+    )
 
 
 def same_type(numbers: Sequence[Value]) -> list[Value]:
@@ -156,6 +172,16 @@ def choice(conditions: Sequence[Value], results: Sequence[Value]) -> Value:
     return like_results(combine("null", template, *parts, results[-1], polars=chain), results)
 
 
+def shared_unit(values: Sequence[Value]) -> str | None:
+    """Plain numbers take the unit of the lengths of time beside them."""
+    units = {value.unit for value in values if value.unit or value.units_behind}
+    return units.pop() if len(units) == 1 else None
+
+
+def counting(number: Value, unit: str) -> Value:
+    return replace(number, unit=unit, units_behind=frozenset({unit}))
+
+
 def like_results(value: Value, results: Sequence[Value]) -> Value:
     """`value`, which in each row is one of `results`, with what is known of them all."""
     present = [result for result in results if result.kind != "null"] or [NULL]
@@ -172,6 +198,7 @@ def like_results(value: Value, results: Sequence[Value]) -> Value:
         is_int64=all(result.is_int64 for result in present),
         may_be_nan=any(result.may_be_nan for result in present),
         factor=factor,
+        unit=shared_unit(results),
         order=next((result.order for result in present if result.order), ()),
         is_label=any(result.is_label for result in present),
     )

@@ -67,3 +67,10 @@ workspace$self$self <- workspace$self
 save(list = ls(workspace), envir = workspace, file = "ascii.RData", ascii = TRUE, compress = "xz", version = 2)
 workspace$mixed <- lme4::lmer(y ~ trt + (1 | cluster), d)
 save(list = ls(workspace), envir = workspace, file = "workspace.RData", compress = "xz")
+
+times <- data.frame(id = 1:3, start = as.Date("2021-01-04"), visit = as.Date("2021-01-04") + 7 * 1:3)
+times$weeks <- as.difftime(rep(2, 3), units = "weeks")
+times$hours <- as.difftime(rep(336, 3), units = "hours")
+times$month <- structure(2020 + 11:13 / 12, class = "yearmon")
+times$quarter <- structure(c(2020.75, 2021, NA), class = "yearqtr")
+saveRDS(times, "times.rds")
