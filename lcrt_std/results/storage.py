@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.atomic import atomic_path
+from lcrt_std.common.encoding import decode, encode
 from lcrt_std.errors import DataError, OptionError
 from lcrt_std.reporting.tables import table_of
-from lcrt_std.results.encoding import decode, encode
 from lcrt_std.results.findings import Design, Findings
 
 KIND = "lcrt_std result"

@@ -13,13 +13,13 @@ import polars as pl
 from lcrt_std._version import __version__
 from lcrt_std.common.arrays import Array
 from lcrt_std.common.atomic import atomic_path
+from lcrt_std.common.encoding import decode, encode
 from lcrt_std.engine.aggregate import CELL, symmetric
 from lcrt_std.engine.diagnose import place
 from lcrt_std.engine.moments import GROUP, Moments, column_of
 from lcrt_std.engine.plan import FeatureSet, Measure
 from lcrt_std.engine.variables import Schema
 from lcrt_std.errors import DataError, OptionError, OutputError, label, plural
-from lcrt_std.results.encoding import decode, encode
 from lcrt_std.sources.values.coding import Coding
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.contents import ByVisit, Contents

@@ -14,8 +14,8 @@ from support import BASE, trial
 
 import lcrt_std
 from lcrt_std.common.atomic import atomic_path
+from lcrt_std.common.encoding import decode, encode
 from lcrt_std.reporting.tables import csv_text
-from lcrt_std.results.encoding import decode, encode
 
 CLUSTER, PERIOD, Y = (pl.col(name) for name in ("cluster", "period", "y"))
 # Never regenerate this file: it stands for the results that users have already saved.
