@@ -74,7 +74,7 @@ class Opened:
     # Names that head several columns, of which `native` holds the first.
     repeated: frozenset[str] = frozenset()
     value_labels: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
-    # The unit of each number that is a length of time, and of each date that stands for a month or the like.
+    # The unit of each number that is a length of time, or that stands for a month or the like.
     units: Mapping[str, str] = field(default_factory=dict)
     stamps: Mapping[Path, tuple[int, int] | None] = field(default_factory=dict)
     # Temporary folders, which are removed when nothing refers to them.

@@ -13,11 +13,9 @@ from lcrt_std.sources.engines.backends import Polars
 from lcrt_std.sources.opened import Opened, Request, Source
 from lcrt_std.sources.values.headers import needs_by_column, unique_names
 from lcrt_std.sources.values.labels import Labels, value_labels
-from lcrt_std.sources.values.units import first_days, note_first_days
 
 READERS = {"SAS": "read_sas7bdat", "SAS transport": "read_xport", "Stata": "read_dta", "SPSS": "read_sav"}
-DAYS_FROM_1960_TO_1970 = 3653
-STATA_UNITS = {"w": "weeks", "m": "months", "q": "quarters", "h": "half-years"}
+STATA_UNITS = {"w": "weeks", "m": "months", "q": "quarters", "h": "half-years", "d": "days"}
 # The formats that come with SAS only say how to print a value. Others hold labels.
 SAS_OWN_FORMAT = re.compile(
     r"\$?(|[DEFZ]|BEST[DX]?|CHAR|(COMMA|DOLLAR|EURO|NUM)X?|PERCENTN?|NEGPAREN|PVALUE|HEX|UPCASE|NL\w+|(E|B|IS)8601\w+"
@@ -42,16 +40,10 @@ def read_statistical(path: Path, kind: str, source: Source, request: Request, no
         warn_of_latin_1(path, notes)
     used = needs_by_column(request, frame.columns)
     if kind == "Stata":
-        named = needs_by_column(request.without_others(), frame.columns)
         for name in (name for name in used if frame[name].dtype.is_numeric() and name not in units):
-            code = re.match(r"%-?(?:t([wmqhd])|d)", about.original_variable_types.get(name) or "")
-            if code and code[1] in STATA_UNITS:
-                units[name] = STATA_UNITS[code[1]]
-                frame = frame.with_columns(first_days(frame[name], units[name], since=1960))
-                note_first_days(name, units[name], notes if name in named else Notes())
-            elif code:
-                # pyreadstat knows only some of the ways to display a day.
-                frame = frame.with_columns((frame[name].floor().cast(pl.Int32) - DAYS_FROM_1960_TO_1970).cast(pl.Date))
+            # pyreadstat makes dates of only some of the ways to display a day.
+            if code := re.match(r"%-?(?:t([wmqhd])|d)", about.original_variable_types.get(name) or ""):
+                units[name] = f"{STATA_UNITS[code[1] or 'd']} since 1960"
     if kind.startswith("SAS"):
         formats = {name: about.original_variable_types.get(name) or "" for name in used}
         formats = {name: text for name, text in formats.items() if not frame[name].dtype.is_temporal()}

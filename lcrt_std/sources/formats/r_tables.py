@@ -15,7 +15,7 @@ from lcrt_std.sources.formats.r_objects import DOUBLE, INTEGER, LIST, LOGICAL, M
 from lcrt_std.sources.opened import Opened, Request, Source
 from lcrt_std.sources.values.headers import needs_by_column, unique_names
 from lcrt_std.sources.values.labels import Labels, value_labels
-from lcrt_std.sources.values.units import PER_YEAR, SECONDS, first_days, note_first_days
+from lcrt_std.sources.values.units import SECONDS
 
 VECTORS = (LOGICAL, INTEGER, DOUBLE, TEXT)
 
@@ -124,19 +124,13 @@ def _values(column: RObject, name: str, notes: Notes) -> pl.Series:
     unit = _unit(column)
     if unit and column.is_a("difftime"):
         notes.remark(f"Column {name!r} is a length of time, and is read as a number of {unit}.")
-    elif unit:
-        note_first_days(name, unit, notes)
-        # zoo stores years with a fraction, and allows for this much rounding.
-        return first_days(values * PER_YEAR[unit] + 1e-4, unit, since=0)
     return values
 
 
 def _unit(column: RObject) -> str | None:
     if column.is_a("difftime"):
         return next((unit for unit in column.texts("units") if unit in SECONDS), None)
-    if column.is_a("yearmon"):
-        return "months"
-    return "quarters" if column.is_a("yearqtr") else None
+    return next((unit for unit in ("yearmon", "yearqtr") if column.is_a(unit)), None)
 
 
 def _factor(codes: pl.Series, column: RObject) -> pl.Series:

@@ -77,8 +77,10 @@ def test_parquet_durations(computed, tmp_path, units):
         ("(visit - start) / weeks", [0.5, 1, 1.5]),
         ("start + (weeks + 1) = visit", [F, F, T]),
         ("weeks = hours AND weeks = INTERVAL 14 DAY AND weeks = 2", [T, T, T]),
-        ("month", [date(2020, 12, 1), date(2021, 1, 1), date(2021, 2, 1)]),
-        ("quarter", [date(2020, 10, 1), date(2021, 1, 1), None]),
+        ("date(month)", [date(2020, 12, 1), date(2021, 1, 1), date(2021, 2, 1)]),
+        ("date(quarter)", [date(2020, 10, 1), date(2021, 1, 1), None]),
+        ("quarter - 0.25", [2020.5, 2020.75, None]),
+        ("month >= 2021 AND month < start", [F, T, F]),
     ],
 )
 def test_r_units(computed, sql, expected):
@@ -95,7 +97,7 @@ def test_stata_calendars_and_labels(computed, tmp_path):
     rows = pd.DataFrame({"id": [1, 2], "m": [733, -1], "q": [245, -1], "h": [123, -1], "w": [3173, -1], "d": [366, -1]})
     path, labels = tmp_path / "a.dta", {"id": {1: "Control", 2: "Intervention"}}
     pyreadstat.write_dta(rows, path, variable_format=formats, variable_value_labels=labels)
-    assert {name: list(map(str, computed(name, path)[0])) for name in formats} == {
+    assert {name: list(map(str, computed(f"date({name})", path)[0])) for name in formats} == {
         "m": ["2021-02-01", "1959-12-01"],
         "q": ["2021-04-01", "1959-10-01"],
         "h": ["2021-07-01", "1959-07-01"],
@@ -103,7 +105,26 @@ def test_stata_calendars_and_labels(computed, tmp_path):
         "d": ["1961-01-01", "1959-12-31"],
     }
     with pytest.raises(LcrtError, match="holds months, so - has no clear unit"):
-        computed("m - 1", path)
+        computed("date(d) - m", path)
+    for sql, expected in {
+        "m - 1": [732, -2],
+        "m - 3 * q": [-2, 2],
+        "d + 1": [367, 0],
+        "m >= 733": [T, F],
+        "m >= '733'": [T, F],
+        "m >= max(m) OVER ()": [T, F],
+        "m >= '2021-02-01'": [T, F],
+        "m = '2021-02'": [T, F],
+        "m < DATE '2021-02-01'": [F, T],
+        "m > q": [F, T],
+        "year(w)": [2021, 1959],
+        "DATE '1961-01-03' - d": [2, 369],
+    }.items():
+        assert computed(sql, path)[0] == expected, sql
+    assert computed("copy >= '2021-02-01'", path, {"copy": "m"})[0] == [T, F]
+    for sql in ("m - 1 >= '2021-01-01'", "m - 1 >= DATE '2021-01-01'", "DATE '2021-01-01' - m"):
+        with pytest.raises(LcrtError):
+            computed(sql, path)
     for sql in ("id = 'Intervention'", "id IN ('intervention')"):
         with pytest.raises(LcrtError, match="is the label of 2"):
             computed(sql, path)

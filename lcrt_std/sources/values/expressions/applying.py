@@ -89,7 +89,7 @@ def _apply(opened: Opened, expression: Expression, scope: Scope) -> Opened:
     if value.kind == "duration":
         value = numbers.as_number(scope, value)
     native = rows.with_column(target, _stored(scope, value))
-    scope.units[target] = (value.unit, value.units_behind)
+    scope.units[target] = (value.calendar or value.unit, value.units_behind)
     if opened.in_memory:
         native = native.collect().lazy()
     notes.remark(f"Column {target!r} is {'replaced by' if target in columns else 'derived as'} {expression.sql}.")

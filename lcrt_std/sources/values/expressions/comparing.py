@@ -34,6 +34,7 @@ from lcrt_std.sources.values.labels import code_of
 from lcrt_std.sources.values.period_names import is_date, is_numeral, months_alone, readings
 from lcrt_std.sources.values.periods import order_periods, places_in, time_ranks
 from lcrt_std.sources.values.spelling import FALSE, TRUE, folded
+from lcrt_std.sources.values.units import CALENDARS
 from lcrt_std.sources.values.wording import plain
 
 SIGNS: dict[str, Callable[..., pl.Expr]] = {
@@ -66,7 +67,7 @@ def keys(scope: Scope, values: Sequence[Value], ordered: bool) -> list[Value]:
     _refuse_labels(values)
     if ordered and (ranks := scope.leniently(lambda: _as_listed(scope, values))):
         return ranks
-    if kinds & set(TIMES) or _are_days_in_digits_and_text(scope, values):
+    if kinds & set(TIMES) or _are_days_in_digits_and_text(scope, values) or _need_a_calendar(scope, values):
         return as_instants(as_times(scope, values))
     if kinds != {"text"}:
         if ordered:
@@ -119,6 +120,15 @@ def _are_days_in_digits_and_text(scope: Scope, values: Sequence[Value]) -> bool:
     texts = [value for value in values if value.kind == "text"]
     if not texts or not numbers or not all(spells_days(scope, number) for number in numbers):
         return False
+    return any(is_date(name) and not is_numeral(name) for text in texts for name in scope.names(text))
+
+
+def _need_a_calendar(scope: Scope, values: Sequence[Value]) -> bool:
+    """As in Stata's month 733 beside '2021-02', or beside its quarter 244."""
+    calendars = [CALENDARS[value.calendar] for value in values if value.calendar]
+    if len(calendars) == len(values):
+        return len(set(calendars)) > 1 and not all(calendar.in_years for calendar in calendars)
+    texts = [value for value in values if value.kind == "text" and calendars]
     return any(is_date(name) and not is_numeral(name) for text in texts for name in scope.names(text))
 
 

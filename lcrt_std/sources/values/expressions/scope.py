@@ -23,6 +23,7 @@ from lcrt_std.sources.values.expressions.values import (
 )
 from lcrt_std.sources.values.headers import matches, position_of
 from lcrt_std.sources.values.spelling import folded
+from lcrt_std.sources.values.units import CALENDARS
 
 T = TypeVar("T")
 # More different names than this are not periods.
@@ -64,10 +65,12 @@ class Scope:
         value = _typed(Value("other", alias, pl.col(alias), frozenset({alias})), dtype)
         factors = [each for each in (dtype, declared) if isinstance(each, pl.Enum | pl.Categorical)]
         unit, behind = self.units.get(name, (None, frozenset()))
+        is_calendar = unit in CALENDARS
         return replace(
             value,
-            unit=unit,
-            units_behind=behind if value.kind in NUMBERS else frozenset(),
+            unit=None if is_calendar else unit,
+            units_behind=behind if value.kind in NUMBERS and not is_calendar else frozenset(),
+            calendar=unit if is_calendar and value.kind in NUMBERS else None,
             labels=self.value_labels.get(name),
             name=f"Column {name!r}",
             factor=factors[0] if factors and value.kind == "text" else None,

@@ -7,6 +7,7 @@ from datetime import date
 from typing import Any
 
 from lcrt_std.errors import DataError
+from lcrt_std.sources.values.expressions.calendars import first_day
 from lcrt_std.sources.values.expressions.lengths import added, in_days
 from lcrt_std.sources.values.expressions.numbers import as_number, trimmed
 from lcrt_std.sources.values.expressions.scope import MOST_NAMES, Scope
@@ -59,7 +60,7 @@ class _Dates:
 
 def as_times(scope: Scope, values: Sequence[Value], or_null: bool = False) -> list[Value]:
     """Dates or timestamps. The values are used together, so one may show whether another has its day first."""
-    return scope.leniently(lambda: _as_times(scope, values, or_null))
+    return scope.leniently(lambda: _as_times(scope, list(map(first_day, values)), or_null))
 
 
 def holds_dates(scope: Scope, value: Value) -> bool:
@@ -75,6 +76,7 @@ def spells_days(scope: Scope, number: Value) -> bool:
 
 def time_arithmetic(scope: Scope, sign: str, left: Value, right: Value) -> Value:
     """+ or -, with a date or a length of time on one side. Numbers count days."""
+    left, right = first_day(left), first_day(right)
     if sign == "+" and holds_dates(scope, right):
         left, right = right, left
     if left.kind == right.kind == "duration":

@@ -43,6 +43,8 @@ class Value:
     unit: str | None = None
     # The units of all the lengths of time that it is computed from.
     units_behind: frozenset[str] = frozenset()
+    # The key in CALENDARS of a number that stands for a month or the like.
+    calendar: str | None = None
     # The value labels of a column.
     labels: Mapping[Any, str] | None = None
 
