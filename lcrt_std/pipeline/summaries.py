@@ -21,6 +21,7 @@ from lcrt_std.pipeline.data_sets import DataSet, DataSets
 from lcrt_std.sources.formats.folders import expand
 from lcrt_std.sources.opened import Source
 from lcrt_std.sources.values.spelling import folded
+from lcrt_std.sources.values.text_columns import missing_among_words
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.contents import OPTIONS, SCAN_OPTIONS, Contents, differing_option
 from lcrt_std.summaries.rows import StoredRows, needs_rows
@@ -30,11 +31,17 @@ from lcrt_std.summaries.support import check_features, check_formula
 
 
 def as_summary(data: Any) -> Summary | None:
-    """The total, if `data` is a summary, a list of them, or a path or glob of their files."""
-    if isinstance(data, list | tuple) and any(isinstance(part, Summary) for part in data):
-        if not all(isinstance(part, Summary) for part in data):
-            raise DataError("The list holds summaries and other things. Summarize every part, and add them.")
-        return total_of(list(data))
+    """The total, if `data` is a summary, a path or glob of summary files, or a list of these."""
+    if isinstance(data, list | tuple):
+        parts = [as_summary(part) for part in data]
+        if not any(parts):
+            return None
+        for stray in (given for given, part in zip(data, parts) if part is None):
+            shown = repr(os.fspath(stray)) if isinstance(stray, str | os.PathLike) else f"a {type(stray).__name__}"
+            raise DataError(
+                f"The list holds summaries and other things, such as {shown}. Check any path, and summarize every part."
+            )
+        return total_of([part for part in parts if part])
     source = Source(data) if isinstance(data, str | os.PathLike) else data
     if not isinstance(source, Source):
         return data if isinstance(data, Summary) else None
@@ -69,6 +76,8 @@ def with_inherited_options(data: Any, options: dict[str, Any]) -> tuple[Any, dic
 def from_summary(summary: Summary, formula: Formula, spec: Spec, is_custom: bool, notes: Notes) -> DataSets:
     contents = contents_of(summary)
     _check_request(contents, formula, spec, is_custom)
+    if contents.groups.is_empty():
+        raise DataError("No part of the summary has any rows. Check the files and any filter.")
     variables = contents.variables(spec)
     _carry_notes(contents, spec, notes)
     moments = contents.moments
@@ -121,6 +130,9 @@ def _carry_notes(contents: Contents, spec: Spec, notes: Notes) -> None:
         notes.warn(text)
     for text in contents.notes:
         notes.remark(text)
+    for name, reading in contents.readings.items():
+        if reading.is_words and reading.missing:
+            notes.warn(missing_among_words(name, sorted(reading.missing)))
     notes.remark(f"The rows were summarized beforehand, in {plural(len(contents.parts), 'part')}.")
     labels = {spec.cluster: contents.groups["cluster"].unique(), spec.period: contents.groups["period"].unique()}
     needed = contents.variables().requirements

@@ -1,7 +1,5 @@
 """`summarize`: the scan of `fit` by itself, on some of a trial's rows."""
 
-import hashlib
-import uuid
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -12,13 +10,12 @@ from lcrt_std.engine.cells import Grid
 from lcrt_std.engine.cohort import scan_attendance
 from lcrt_std.engine.derived import variables_of
 from lcrt_std.engine.diagnose import missing_counts
-from lcrt_std.engine.moments import GROUP, Moments
 from lcrt_std.engine.persons import scan_summarized_histories
 from lcrt_std.engine.planner import scan_rows
 from lcrt_std.engine.rows import Rows, State, prepare_rows, request_of
 from lcrt_std.engine.scan import Scanned
 from lcrt_std.engine.view import row_view
-from lcrt_std.errors import Notes, OptionError, pass_on
+from lcrt_std.errors import DataError, FormulaError, Notes, OptionError, pass_on
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.models.support import check_supported
 from lcrt_std.options import FitOptions, checks_options
@@ -26,7 +23,9 @@ from lcrt_std.pipeline.stack import is_imputed
 from lcrt_std.pipeline.summaries import as_summary
 from lcrt_std.sources.table import open_table
 from lcrt_std.spec import Spec
-from lcrt_std.summaries.contents import ByVisit, Contents
+from lcrt_std.summaries.contents import ByVisit, Contents, Part
+from lcrt_std.summaries.fingerprint import fingerprint
+from lcrt_std.summaries.labels import with_readings
 from lcrt_std.summaries.rows import needs_rows
 from lcrt_std.summaries.summary import Summary
 from lcrt_std.summaries.support import check_features, check_formula, has_person_effect
@@ -59,8 +58,21 @@ def summarize(
     check_supported(parsed, spec, is_custom=False)
     # A count of implementation periods needs each cluster's whole history, so it is applied by fit.
     scanning = replace(spec, implementation=None) if isinstance(spec.implementation, int) else spec
-    table = open_table(data, request_of(parsed, scanning), notes)
-    rows = prepare_rows(table, parsed, scanning, notes, is_part=True)
+    table = open_table(data, replace(request_of(parsed, scanning), may_be_empty=True), notes)
+    try:
+        contents = _scanned(prepare_rows(table, parsed, scanning, notes, is_part=True), spec, name, notes)
+    except (DataError, FormulaError):
+        # Asking first would cost every part a scan. Without rows, the types that the formula met mean nothing.
+        if not table.is_empty():
+            raise
+        notes.remark(f"{'A part' if name is None else f'The part {name!r}'} has no rows, and adds nothing.")
+        contents = Contents.of_no_rows(spec, notes)
+    table.confirm_unchanged()
+    pass_on(notes.warnings)
+    return Summary(contents)
+
+
+def _scanned(rows: Rows, spec: Spec, name: str | None, notes: Notes) -> Contents:
     variables = variables_of(rows)
     check_formula(variables)
     scanned = scan_rows(rows, variables, is_part=True)
@@ -68,23 +80,21 @@ def summarize(
     check_features(moments.features, variables)
     attendance, ids_repeat, histories = _by_person(rows, scanned) if spec.subject else (None, False, None)
     missing = missing_counts(rows) if (moments.unused["state"] == State.INCOMPLETE).any() else {}
-    table.confirm_unchanged()
-    pass_on(notes.warnings)
-    return Summary(
-        Contents(
-            spec=spec,
-            schema=variables.schema,
-            codings=rows.codings,
-            moments=moments,
-            attendance=attendance,
-            ids_repeat=ids_repeat,
-            histories=histories,
-            missing=missing,
-            warnings=notes.warnings,
-            notes=notes.remarks,
-            parts=[_fingerprint(moments) if name is None else repr(name)],
-        )
+    contents = Contents(
+        spec=spec,
+        schema=variables.schema,
+        codings=rows.codings,
+        moments=moments,
+        attendance=attendance,
+        ids_repeat=ids_repeat,
+        histories=histories,
+        missing=missing,
+        warnings=notes.warnings,
+        notes=notes.remarks,
+        parts=[Part(name, fingerprint(moments))],
+        readings={},
     )
+    return with_readings(contents, rows.table.readings)
 
 
 def _by_person(rows: Rows, scanned: Scanned) -> tuple[ByVisit, bool, ByVisit | None]:
@@ -97,17 +107,3 @@ def _by_person(rows: Rows, scanned: Scanned) -> tuple[ByVisit, bool, ByVisit | N
         return attendance, patterns.ids_repeat, None
     found = scan_summarized_histories(row_view(scanned.plan, rows, list(scanned.plan.features.position)[1:]), grid)
     return attendance, patterns.ids_repeat, ByVisit.from_grid(grid, found.cluster, found.present, found.features)
-
-
-def _fingerprint(moments: Moments) -> str:
-    """The same for the same rows in any order and on any engine, however their sums were centred and rounded."""
-    if moments.cells.is_empty():
-        # Two such parts can be alike without being the same, and adding one twice changes no estimate.
-        return f"without usable rows ({uuid.uuid4().hex[:16]})"
-    features = moments.features
-    uncentred = replace(features, measures=tuple(replace(m, centre=0.0) for m in features.measures), outcome_centre=0.0)
-    totals = moments.expressed_in(uncentred).products[:, 0]
-    order = moments.cells.with_row_index("at").sort(GROUP)["at"].to_numpy()
-    sizes = [f"{total:.8g}" for total in np.arange(1, len(order) + 1) @ np.abs(totals[order])]
-    counts = [table.select(*GROUP, "rows").sort(GROUP).rows() for table in (moments.cells, moments.unused)]
-    return "with the fingerprint " + hashlib.sha256(repr([counts, sizes]).encode()).hexdigest()[:16]

@@ -47,6 +47,8 @@ class Request:
     orders: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     aggregates_only: bool = False
     ids: tuple[str, ...] = ()
+    # A part of a trial may be left with no row by its filter.
+    may_be_empty: bool = False
 
     def without_others(self) -> "Request":
         return replace(self, others=None)
@@ -61,6 +63,30 @@ class Style:
     separator: str | None = None
     stated_decimal: str | None = None
     seen_decimal: str | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What was decided about a text column from its values, which other rows might have decided otherwise."""
+
+    # The value that each spelling was given, where that may not give the spelling back.
+    spellings: dict[str, Any] = field(default_factory=dict)
+    # Whether its labels were made numbers, or it was kept as words.
+    is_numerals: bool = False
+    is_words: bool = False
+    # Marks that were read as missing: those that are missing among words too, and those that are values there.
+    missing: Sequence[str] = ()
+    doubtful: Sequence[str] = ()
+
+    def followed_by(self, later: "Reading") -> "Reading":
+        """A column that an expression uses is read before it, and again after it if it is still text."""
+        return replace(
+            later,
+            spellings={text: later.spellings.get(value, value) for text, value in self.spellings.items()}
+            | later.spellings,
+            missing=[*self.missing, *later.missing],
+            doubtful=[*self.doubtful, *later.doubtful],
+        )
 
 
 @dataclass(frozen=True)
@@ -83,6 +109,8 @@ class Opened:
     recoded: frozenset[str] = frozenset()
     # Whether its rows can change between scans, with no file to show it.
     is_live: bool = False
+    # Of the text columns that have been made plain already.
+    readings: Mapping[str, Reading] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[str]:

@@ -11,7 +11,7 @@ from lcrt_std.sources.engines.backends import Backend, Frame
 from lcrt_std.sources.engines.watch import CHECKSUM, Watch, with_checksum
 from lcrt_std.sources.formats import paths
 from lcrt_std.sources.inputs import open_any
-from lcrt_std.sources.opened import ORIGIN, Opened, Request
+from lcrt_std.sources.opened import ORIGIN, Opened, Reading, Request
 from lcrt_std.sources.values import wording
 from lcrt_std.sources.values.headers import position_of
 from lcrt_std.sources.values.labels import Labels
@@ -39,6 +39,8 @@ class Table:
     notes: Notes = field(default_factory=Notes)
     # For a live source, whose `frame` then has the column CHECKSUM too.
     watch: Watch | None = None
+    # Of the columns that were text in the source.
+    readings: dict[str, Reading] = field(default_factory=dict)
 
     def column(self, name: str) -> nw.Expr:
         return nw.col(self.aliases[name])
@@ -52,6 +54,9 @@ class Table:
         alias = self.aliases[name]
         values = self.frame.select(alias).drop_nulls().unique().sort(alias).head(most)
         return self.backend.collect(values)[alias].sort().to_list()
+
+    def is_empty(self) -> bool:
+        return not self.backend.collect(self.frame.head(1).select(nw.len())).item()
 
     def expect_scans(self) -> None:
         """Call before any scan but the main one, so that a change between them is noticed."""
@@ -81,7 +86,7 @@ def open_table(data: Any, request: Request, notes: Notes) -> Table:
         if opened.is_live:
             frame = with_checksum(backend, frame, kept)
             kept, watch = [*kept, CHECKSUM], Watch(backend, frame)
-        values, _ = make_plain(opened, frame, aliases, request, notes, watch)
+        values, _, readings = make_plain(opened, frame, aliases, request, notes, watch)
         frame = frame.select(**{alias: values.get(alias, nw.col(alias)) for alias in kept})
         # Text that was made from another type has the connection's collation.
         frame = backend.neutral(frame)
@@ -94,8 +99,19 @@ def open_table(data: Any, request: Request, notes: Notes) -> Table:
         for name, alias in aliases.items()
         if isinstance(dtype := given[alias], nw.Enum) and kinds[name] == "text"
     }
+    for name, at in positions.items():
+        if earlier := opened.readings.get(available[at]):
+            readings[name] = earlier.followed_by(readings[name]) if name in readings else earlier
     table = Table(
-        frame, backend, aliases, kinds, declared, opened=replace(opened, native=None), notes=notes, watch=watch
+        frame,
+        backend,
+        aliases,
+        kinds,
+        declared,
+        opened=replace(opened, native=None),
+        notes=notes,
+        watch=watch,
+        readings=readings,
     )
     return with_labels(table, opened, {name: available[at] for name, at in positions.items()}, needs)
 

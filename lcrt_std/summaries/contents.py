@@ -1,6 +1,6 @@
 """What a summary holds, as plain data."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 import polars as pl
@@ -8,9 +8,11 @@ import polars as pl
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Grid
 from lcrt_std.engine.moments import Moments
+from lcrt_std.engine.plan import FeatureSet
 from lcrt_std.engine.variables import Schema, Variables
-from lcrt_std.errors import label
+from lcrt_std.errors import Notes, label
 from lcrt_std.formula.terms import parse_formula
+from lcrt_std.sources.opened import Reading
 from lcrt_std.sources.values.coding import Coding
 from lcrt_std.spec import Spec
 
@@ -55,6 +57,14 @@ class ByVisit:
 
 
 @dataclass(frozen=True)
+class Part:
+    """What tells one part from another. A part without usable rows has no fingerprint."""
+
+    name: str | None
+    fingerprint: str | None
+
+
+@dataclass(frozen=True)
 class Contents:
     spec: Spec
     schema: Schema
@@ -69,8 +79,19 @@ class Contents:
     missing: dict[str, int]
     warnings: list[str]
     notes: list[str]
-    # The name or the fingerprint of each part that was added.
-    parts: list[str]
+    parts: list[Part]
+    # Of the columns that were text in some part, with the spellings of just the labels that the summary holds.
+    readings: dict[str, Reading]
+
+    @classmethod
+    def of_no_rows(cls, spec: Spec, notes: Notes) -> "Contents":
+        counts = {"cluster": pl.Int64, "period": pl.Int64, "state": pl.Int8, "rows": pl.Int64}
+        features, cells = FeatureSet((), (), ()), pl.DataFrame(schema=counts)
+        products = np.zeros((0, features.width, features.width))
+        weighted = products[:, 0] if spec.weights else None
+        moments = Moments(features, cells, products, weighted, pl.DataFrame(schema=counts | {"arm": pl.Float64}))
+        parts = [Part(None, None)]
+        return cls(spec, Schema({}, {}), {}, moments, None, False, None, {}, notes.warnings, notes.remarks, parts, {})
 
     @property
     def groups(self) -> pl.DataFrame:
@@ -82,16 +103,6 @@ class Contents:
 
     def variables(self, spec: Spec | None = None) -> Variables:
         return Variables(parse_formula(self.spec.formula), spec or self.spec, self.schema)
-
-    def with_keys(self, role: str, values: dict[object, str]) -> "Contents":
-        """With the cluster or the period, as `role` says, replaced by text."""
-
-        def changed(table: pl.DataFrame) -> pl.DataFrame:
-            return table.with_columns(pl.Series(role, [values[value] for value in table[role]], pl.String))
-
-        moments = replace(self.moments, cells=changed(self.moments.cells), unused=changed(self.moments.unused))
-        attendance, histories = (v and replace(v, keys=changed(v.keys)) for v in (self.attendance, self.histories))
-        return replace(self, moments=moments, attendance=attendance, histories=histories)
 
 
 def differing_option(first: Spec, second: Spec, options: tuple[str, ...]) -> str | None:

@@ -19,10 +19,11 @@ from lcrt_std.engine.diagnose import place
 from lcrt_std.engine.moments import GROUP, Moments, column_of
 from lcrt_std.engine.plan import FeatureSet, Measure
 from lcrt_std.engine.variables import Schema
-from lcrt_std.errors import DataError, OptionError, OutputError, label, plural
+from lcrt_std.errors import DataError, OptionError, OutputError, label, listing, plural
+from lcrt_std.sources.opened import Reading
 from lcrt_std.sources.values.coding import Coding
 from lcrt_std.spec import Spec
-from lcrt_std.summaries.contents import ByVisit, Contents
+from lcrt_std.summaries.contents import ByVisit, Contents, Part
 
 FORMAT = 1
 KEY = "lcrt_std.summary"
@@ -33,19 +34,26 @@ UNREADABLE = (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 def refuse_small_groups(contents: Contents, smallest: int) -> None:
     """The groups that have sums of their own: cells, and with a person effect each cluster's attendance patterns."""
-    moments = contents.moments
-    groups = [("cell", moments.cells.select(*CELL, people=pl.Series(moments.products[:, 0, 0])))]
-    if histories := contents.histories:
-        visits = histories.keys.with_columns(people=pl.Series(histories.values[:, 0] ** 2).round())
-        groups.append(("attendance pattern", visits.filter(pl.col("people") > 0).unique("group", maintain_order=True)))
-    for kind, table in groups:
-        small = table.filter(pl.col("people") < smallest).sort("people", *CELL)
-        for row in small.head(1).iter_rows(named=True):
-            raise OutputError(
-                f"Nothing was written, since {plural(len(small), kind)} would describe under {smallest} people: one in "
-                f"{place(row['cluster'], row['period'])} holds {label(row['people'])}. Add more rows to this part "
-                "first, or use longer periods."
-            )
+    moments, histories = contents.moments, contents.histories
+    cells = moments.cells.select(*CELL, people=pl.Series(moments.products[:, 0, 0]))
+    small = cells.filter(pl.col("people") < smallest).sort("people", *CELL)
+    for cluster, period, people in small.head(1).iter_rows():
+        raise OutputError(
+            f"Nothing was written, since {plural(len(small), 'cell')} would describe under {smallest} people: one in "
+            f"{place(cluster, period)} holds {label(people)}. Add more rows to this part first, or use longer periods."
+        )
+    if histories is None:
+        return
+    visits = histories.keys.with_columns(people=pl.Series(histories.values[:, 0] ** 2).round())
+    patterns = visits.group_by("group", "cluster").agg(pl.col("period").sort(), pl.col("people").max())
+    small = patterns.filter(pl.col("people").is_between(0, smallest, "none")).sort("people", "cluster", "group")
+    for _, cluster, periods, people in small.head(1).iter_rows():
+        raise OutputError(
+            f"Nothing was written, since {plural(len(small), 'attendance pattern')} would describe under {smallest} "
+            f"people: in cluster {label(cluster)}, the group seen in just period(s) {listing(periods, 12)} holds "
+            f"{label(people)}. Drop the person effect, from the formula or corstr=. The summary then has no sums by "
+            "pattern, and the estimands are the same."
+        )
 
 
 def save(contents: Contents, path: str | os.PathLike[str], overwrite: bool) -> None:
@@ -68,7 +76,9 @@ def save(contents: Contents, path: str | os.PathLike[str], overwrite: bool) -> N
         "averaged": features.averaged,
         "outcome_centre": features.outcome_centre,
         "tables": list(tables),
-        **{name: getattr(contents, name) for name in ("ids_repeat", "missing", "warnings", "notes", "parts")},
+        "parts": encode(contents.parts),
+        "readings": encode(contents.readings),
+        **{name: getattr(contents, name) for name in ("ids_repeat", "missing", "warnings", "notes")},
     }
     text = json.dumps(about)
     header = {"format": FORMAT, "package_version": __version__, "sha256": _digest(table, text), "about": text}
@@ -161,5 +171,7 @@ def _rebuilt(stored: pl.DataFrame, header: dict[str, Any]) -> Contents:
         moments=moments,
         attendance=visits("attendance", 2),
         histories=visits("histories", features.width),
-        **{name: about[name] for name in ("ids_repeat", "missing", "warnings", "notes", "parts")},
+        parts=decode(about["parts"], list[Part]),
+        readings=decode(about["readings"], dict[str, Reading]),
+        **{name: about[name] for name in ("ids_repeat", "missing", "warnings", "notes")},
     )

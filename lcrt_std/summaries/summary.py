@@ -3,7 +3,7 @@
 import os
 from typing import Any
 
-from lcrt_std.errors import plural
+from lcrt_std.errors import DataError, plural
 from lcrt_std.spec import require_count
 from lcrt_std.summaries import storage
 from lcrt_std.summaries.contents import Contents
@@ -27,12 +27,14 @@ class Summary:
 
     def __add__(self, other: Any) -> "Summary":
         if not isinstance(other, Summary):
-            return NotImplemented
+            raise _not_a_summary(other)
         return Summary(merged(self._contents, other._contents))
 
     def __radd__(self, other: Any) -> "Summary":
         """For `sum`, which starts from 0."""
-        return self if isinstance(other, int) and other == 0 else NotImplemented
+        if isinstance(other, int) and other == 0:
+            return self
+        raise _not_a_summary(other)
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False, *, min_cell_size: int = 1) -> None:
         """Write one Parquet file, whole or not at all, for `load_summary` or `fit` to read.
@@ -49,6 +51,13 @@ class Summary:
         counts = [plural(cells[key].n_unique(), key) for key in ("cluster", "period")]
         parts = plural(len(self._contents.parts), "part")
         return f"Summary of {plural(self.rows, 'row')} in {' and '.join(counts)}, from {parts}: {self.formula}"
+
+
+def _not_a_summary(other: Any) -> DataError:
+    return DataError(
+        f"A {type(other).__name__} cannot be added to a summary. Pass rows to summarize first, and the path of a "
+        "summary to load_summary."
+    )
 
 
 def contents_of(summary: Summary) -> Contents:

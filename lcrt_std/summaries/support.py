@@ -1,7 +1,8 @@
 """Working models whose sums do not add up over parts, each refused with the nearest whose sums do."""
 
+from lcrt_std.engine.monomials import primitive
 from lcrt_std.engine.plan import FeatureSet
-from lcrt_std.engine.variables import Variables
+from lcrt_std.engine.variables import Variables, key_of
 from lcrt_std.errors import ModelError
 from lcrt_std.formula.bases import is_polynomial, polynomial_degree
 from lcrt_std.formula.syntax import Piecewise
@@ -11,6 +12,8 @@ from lcrt_std.spec import Spec
 
 # Higher powers of a covariate lose too many digits when they are combined after the scan.
 HIGHEST_DEGREE = 3
+# The same of one that is constant in each cell, whose own values are kept.
+HIGHEST_DEGREE_OF_CELLS = 4
 
 
 def has_person_effect(formula: Formula, spec: Spec) -> bool:
@@ -26,22 +29,26 @@ def check_formula(variables: Variables) -> None:
             "summaries. The nearest that can are the same formula with family='gaussian', and level='cell' without "
             "the person effect."
         )
+
+
+def _check_degrees(features: FeatureSet, variables: Variables) -> None:
     for variable, basis in variables.unfitted_bases.items():
-        if (
-            is_polynomial(basis)
-            and polynomial_degree(basis) > HIGHEST_DEGREE
-            and any(variables.row_inputs(basis.args[0]))
-        ):
+        if not is_polynomial(basis) or not any(variables.row_inputs(basis.args[0])):
+            continue
+        argument = variables.expand(basis.args[0], lambda node: primitive(key_of(node, is_label=False)))
+        varies = any(features.split(monomial)[1] for monomial in argument)
+        highest, degree = HIGHEST_DEGREE if varies else HIGHEST_DEGREE_OF_CELLS, polynomial_degree(basis)
+        if degree > highest:
             raise ModelError(
-                f"{variable} cannot be merged exactly above degree {HIGHEST_DEGREE}. The nearest that can is "
-                f"poly({basis.args[0]}, {polynomial_degree(basis)}, raw = TRUE), with a round number near the mean "
-                "taken off inside I()."
+                f"{variable} cannot be merged exactly above degree {highest}. The nearest that can is "
+                f"poly({basis.args[0]}, {degree}, raw = TRUE), with a round number near the mean taken off inside I()."
             )
 
 
 def check_features(features: FeatureSet, variables: Variables) -> None:
     """What is refused only if a covariate varies within cells, which a sum of parts may be the first to show."""
     spec, needed = variables.spec, variables.requirements
+    _check_degrees(features, variables)
     for key, value in needed.cell_inputs.items():
         if not features.by_key[key].varies:
             continue

@@ -47,7 +47,10 @@ def test_small_groups_are_not_written(tmp_path):
     before = path.read_bytes()
     with pytest.raises(lcrt_std.OutputError, match=r"36 cells would describe under 13 people.*holds 12"):
         lcrt_std.summarize(data, BASE).save(path, overwrite=True, min_cell_size=13)
-    with pytest.raises(lcrt_std.OutputError, match=r"1 attendance pattern would.*holds 1\."):
+    with pytest.raises(
+        lcrt_std.OutputError,
+        match=r"1 attendance pattern would.*8, the group seen in just period\(s\) 1, 2, 4 holds 1\. Drop",
+    ):
         lcrt_std.summarize(data[1:], COHORT, subject="subject").save(path, overwrite=True, min_cell_size=5)
     with pytest.raises(lcrt_std.OutputError, match="already exists"):
         lcrt_std.summarize(data, BASE).save(path)

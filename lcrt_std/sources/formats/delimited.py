@@ -15,7 +15,7 @@ from lcrt_std.sources.formats.database import connect, same_but_for_case, stacke
 from lcrt_std.sources.formats.layout import LINE, TextLayout, find_layout, parse, too_many_fields
 from lcrt_std.sources.formats.paths import partitions, shown
 from lcrt_std.sources.formats.spaced import with_fields_quoted
-from lcrt_std.sources.opened import ORIGIN, Opened, Request, Source, Style
+from lcrt_std.sources.opened import ORIGIN, Opened, Reading, Request, Source, Style
 from lcrt_std.sources.values.headers import align, needs_by_column
 from lcrt_std.sources.values.spelling import SPACES, decimal_shown
 
@@ -112,7 +112,12 @@ def open_delimited(paths: Sequence[Path], root: Path | None, source: Source, req
     if found["excess"]:
         _refuse_excess(files)
     opened = Opened(None, Polars(), style, small, frozenset().union(*(file.layout.repeated for file in files)))
-    opened = replace(opened, held=tuple(file.decoded.folder for file in files if file.decoded.folder))
+    readings = {
+        name: Reading(is_numerals=dtype == pl.Int64, missing=["NA"] if found[f"marked {name}"] else [])
+        for name, dtype in types.items()
+    }
+    held = tuple(file.decoded.folder for file in files if file.decoded.folder)
+    opened = replace(opened, held=held, readings=readings)
     if source.engine == "duckdb" and all(file.decoded.path for file in files):
         connection = connect()
         relations = [file.relation(connection, types, found["blank"]) for file in files]
@@ -180,6 +185,7 @@ def _plain_types(
         if need in ("label", "any", "spare"):
             is_whole &= (value >= "1") | (value == "0") | ((whole < 0) & ~value.str.starts_with("-0"))
             is_real &= ~value.str.contains("^[+-]?0[0-9]") & (real.abs() < 1e15)
+        tests[f"marked {name}"] = (value == "NA").any()
         if likely.get(name) != pl.Float64:
             tests[f"whole {positions[name]}"] = (absent | is_whole).all()
         if points and need != "label":

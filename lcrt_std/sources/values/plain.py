@@ -9,7 +9,7 @@ import narwhals as nw
 from lcrt_std.errors import DataError, Notes
 from lcrt_std.sources.engines.backends import Frame
 from lcrt_std.sources.engines.watch import Watch
-from lcrt_std.sources.opened import ORIGIN, Opened, Request
+from lcrt_std.sources.opened import ORIGIN, Opened, Reading, Request
 from lcrt_std.sources.values.spelling import MISSING, SPACES
 from lcrt_std.sources.values.text_columns import TextColumn, read_text
 
@@ -18,8 +18,8 @@ LENIENT = ("any", "spare", "text")
 
 def make_plain(
     opened: Opened, frame: Frame, aliases: Mapping[str, str], request: Request, notes: Notes, watch: Watch | None = None
-) -> tuple[dict[str, nw.Expr], dict[str, str]]:
-    """The plain value of each requested column, by alias, and why text that is nearly numeric stayed text."""
+) -> tuple[dict[str, nw.Expr], dict[str, str], dict[str, Reading]]:
+    """Each requested column's plain value, by alias; why nearly numeric text stayed text; and how text was read."""
     schema = frame.collect_schema()
     values, texts = {}, []
     for name, need in request.needs.items():
@@ -44,11 +44,11 @@ def make_plain(
         elif not (dtype.is_integer() or dtype in (nw.Boolean, nw.Date) or _is_local_time(dtype) or need in LENIENT):
             values[alias] = column.cast(nw.String)
     if not texts:
-        return values, {}
+        return values, {}, {}
     if watch:
         watch.begin()
-    read, strays = read_text(opened, frame, texts, request, notes)
-    return values | read, strays
+    read, strays, readings = read_text(opened, frame, texts, request, notes)
+    return values | read, strays, readings
 
 
 def _has_tidy_levels(dtype: Any) -> bool:
@@ -71,7 +71,7 @@ def with_plain_types(opened: Opened, needs: Mapping[str, str], notes: Notes) -> 
         # A declared factor stays one, with its order.
         factors = [name for name in needs if schema[by_name[name]] in (nw.Categorical, nw.Enum)]
         needs = {name: need for name, need in needs.items() if name not in factors or need == "number"}
-        values, strays = make_plain(opened, frame, by_name, Request(needs), notes)
+        values, strays, readings = make_plain(opened, frame, by_name, Request(needs), notes)
         native = (frame.with_columns(**values) if values else frame).to_native()
         native = backend.pick(native, range(len(names)), names)
-    return replace(opened, native=native), strays
+    return replace(opened, native=native, readings={**opened.readings, **readings}), strays

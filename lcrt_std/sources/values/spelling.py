@@ -3,6 +3,7 @@
 import re
 import string
 import unicodedata
+from collections.abc import Iterable
 
 import polars as pl
 
@@ -54,6 +55,23 @@ def decimal_shown(text: pl.DataFrame) -> str | None:
         for m in ".,"
     )
     return None if point == comma else "." if point > comma else ","
+
+
+def are_distinct_numbers(numerals: Iterable[str]) -> bool:
+    """Whether labels that are spelled as numbers stay apart, and in their order, when they are read as numbers."""
+    texts = {re.sub(r"\.0+$", "", text.replace(",", ".")) for text in numerals}
+    if any(re.fullmatch(r"\d\d?\.(19|20)\d\d", text) for text in texts):
+        return False
+    numbers = {float(text) for text in texts}
+    fractions = [text.partition(".")[2] for text in texts if "." in text and "e" not in text.lower()]
+    # 2021.9, 2021.10 count months.
+    counted = any(f.endswith("0") for f in fractions) and len(set(map(len, fractions))) > 1
+    return len(numbers) == len(texts) and not counted and all(abs(number) < 2**53 for number in numbers)
+
+
+def are_answers(labels: Iterable[str]) -> bool:
+    """Whether they are all true, false, yes or no, whose letter case means nothing."""
+    return all(text.lower() in ("true", "false", "yes", "no") for text in labels)
 
 
 def composed(text: str) -> str:

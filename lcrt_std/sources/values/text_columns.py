@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes, listing, plural
 from lcrt_std.sources.engines.backends import Frame
-from lcrt_std.sources.opened import Opened, Request
+from lcrt_std.sources.opened import Opened, Reading, Request
 from lcrt_std.sources.values import spelling, typeset
 from lcrt_std.sources.values.census import Census, CensusInEngine, Test, trimmed
 from lcrt_std.sources.values.spelling import FALSE, MARKERS, MISSING, TRUE
@@ -62,8 +62,8 @@ ANY_VALUE: dict[str, Test] = {
 
 def read_text(
     opened: Opened, frame: Frame, columns: Sequence[TextColumn], request: Request, notes: Notes
-) -> tuple[dict[str, nw.Expr], dict[str, str]]:
-    """Each column's value, by alias, and by name the stray words that kept a column of need "any" as text."""
+) -> tuple[dict[str, nw.Expr], dict[str, str], dict[str, Reading]]:
+    """Each column's value, by alias. By name, the stray words that kept one of need "any" as text, and its reading."""
     census, counts = _counted(opened, frame, columns, request)
     respelled = {
         alias: _respelled(alias, census, opened) for alias, count in counts.items() if count.get("typeset", 0) > 0
@@ -83,7 +83,8 @@ def read_text(
         for column in columns
     ]
     values = {reader.column.alias: reader.value() for reader in readers}
-    return values, {reader.column.name: reader.stray for reader in readers if reader.stray}
+    strays = {reader.column.name: reader.stray for reader in readers if reader.stray}
+    return values, strays, {reader.column.name: reader.reading for reader in readers}
 
 
 def _counted(
@@ -126,6 +127,7 @@ class _Reader:
     opened: Opened
     notes: Notes
     stray: str | None = None
+    reading: Reading = field(default_factory=Reading)
 
     def value(self) -> nw.Expr:
         need, counts = self.column.need, self.counts
@@ -165,6 +167,8 @@ class _Reader:
         if self.column.respelled is not None:
             text = self.column.respelled
         found = [word for word in self._marks() if word in missing]
+        sure = [word for word in found if word in MARKERS and self.opened.style.untyped]
+        self.reading = replace(self.reading, missing=sure, doubtful=[word for word in found if word not in sure])
         if found and found != ["NA"]:
             self.notes.remark(f"In column {self.column.name!r}, {_shown(found)} is read as missing.")
         return nw.when(~text.is_in(["", *found])).then(text) if found or counts["blank"] else text
@@ -177,9 +181,8 @@ class _Reader:
         name, marks = self.column.name, self._marks()
         missing = MARKERS if self.opened.style.untyped else ()
         if lost := [word for word in marks if word in missing]:
-            self.notes.warn(
-                f"In the text column {name!r}, {_shown(lost)} is read as missing. If it is a real value, rename it."
-            )
+            self.notes.warn(missing_among_words(name, lost))
+        self.reading = replace(self.reading, is_words=True)
         if kept := [word for word in marks if word not in missing]:
             self.notes.warn(
                 f"In the text column {name!r}, {_shown(kept)} is kept as a value. If it means missing, make it blank."
@@ -187,6 +190,8 @@ class _Reader:
         values = set(map(spelling.composed, self.census.values(self.column.alias)))
         if self.column.need == "value":
             self._check_units(values.difference(MISSING))
+        if self.column.need == "label" and spelling.are_answers(values.difference(["", *missing])):
+            return self._merged(self._without(missing), spelling.folded)
         if alike := _alike(sorted(values), lambda text: spelling.folded(text).rstrip(".,;") or text):
             self.notes.warn(
                 f"Column {name!r} holds {_shown(alike[0])}, which look alike but count as different values. "
@@ -208,11 +213,13 @@ class _Reader:
 
     def _merged(self, value: nw.Expr, key: Callable[[str], str]) -> nw.Expr:
         """With one spelling for the values that have the same `key`."""
-        result = value
+        result, spellings = value, {}
         for same in _alike(self.census.values(self.column.alias), key):
             if same[0] not in MISSING:
                 self.notes.remark(f"In column {self.column.name!r}, {_shown(same)} are read as one value.")
                 result = nw.when(value.is_in(same)).then(nw.lit(spelling.composed(same[0]))).otherwise(result)
+                spellings |= dict.fromkeys(same, spelling.composed(same[0]))
+        self.reading = replace(self.reading, spellings=spellings)
         return result
 
     def _notation(self) -> tuple[str, str, int]:
@@ -287,22 +294,18 @@ class _Reader:
             return self._without(MISSING)
         found = self.census.distinct(self.column.alias, _present, MOST_COMPARED)
         plain = all(re.match(spelling.NUMBER[decimal], text) for text in found)
-        texts = {re.sub(r"\.0+$", "", text.replace(",", ".")) for text in found}
-        if len(found) == MOST_COMPARED or not plain or any(re.fullmatch(r"\d\d?\.(19|20)\d\d", t) for t in texts):
+        if len(found) == MOST_COMPARED or not plain or not spelling.are_distinct_numbers(found):
             return self._without(MISSING)
-        numbers = {float(text) for text in texts}
-        fractions = [text.partition(".")[2] for text in texts if "." in text and "e" not in text.lower()]
-        # 2021.9, 2021.10 count months.
-        counted = any(f.endswith("0") for f in fractions) and len(set(map(len, fractions))) > 1
-        if len(numbers) < len(texts) or counted or max(map(abs, numbers)) >= 2**53:
-            return self._without(MISSING)
+        numbers = {text: float(text.replace(",", ".")) for text in found}
+        self.reading = replace(self.reading, spellings=numbers)
         if self.counts["code"]:
             self.notes.remark(f"Column {self.column.name!r} is read as numbers, without its leading zeros.")
         value = self._numbers(decimal, False)
-        return value.cast(nw.Int64) if all(number.is_integer() for number in numbers) else value
+        return value.cast(nw.Int64) if all(number.is_integer() for number in numbers.values()) else value
 
     def _numbers(self, decimal: str, whole: bool) -> nw.Expr:
         text = self._without(MISSING)
+        self.reading = replace(self.reading, is_numerals=whole or bool(self.reading.spellings))
         if whole:
             return text.cast(nw.Int64)
         if self.opened.style.stated_decimal:
@@ -312,6 +315,10 @@ class _Reader:
         elif decimal == ",":
             self.notes.warn(f"Column {self.column.name!r} is read as numbers with a decimal comma.")
         return (text.str.replace_all(",", ".", literal=True) if decimal == "," else text).cast(nw.Float64)
+
+
+def missing_among_words(name: str, marks: Sequence[str]) -> str:
+    return f"In the text column {name!r}, {_shown(marks)} is read as missing. If it is a real value, rename it."
 
 
 def _shown(words: Sequence[str]) -> str:

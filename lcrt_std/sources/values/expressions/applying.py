@@ -6,12 +6,13 @@ from dataclasses import replace
 from typing import Any
 
 import polars as pl
+from sqlglot import exp
 
 from lcrt_std.errors import DataError, LcrtError, Notes, OptionError
 from lcrt_std.sources.opened import Opened, Request
 from lcrt_std.sources.values.expressions import Expression, numbers, with_inputs
 from lcrt_std.sources.values.expressions.compiler import SqlCompiler
-from lcrt_std.sources.values.expressions.parsing import parse
+from lcrt_std.sources.values.expressions.parsing import column_name, parse
 from lcrt_std.sources.values.expressions.rows import DuckDBRows, ExpressionRows, PolarsRows
 from lcrt_std.sources.values.expressions.scope import Scope
 from lcrt_std.sources.values.expressions.values import Value, as_real, settled
@@ -45,7 +46,8 @@ def apply_all(
         try:
             needs = needs_by_column(used, opened.columns)
             known = (declared, orders, comma, dated, units, opened.value_labels)
-            opened = _apply(opened, expression, Scope(_rows(opened), notes, str(expression), needs, *known))
+            scope = Scope(_rows(opened), notes, str(expression), needs, *known)
+            opened = _apply(opened, expression, scope, request.may_be_empty)
         except LcrtError as error:
             hints = [hint for hint in hints if "which is not a number" in str(error)]
             kind = OptionError if isinstance(error, OptionError) else DataError
@@ -76,14 +78,14 @@ def _declared_types(opened: Opened, names: Sequence[str]) -> dict[str, pl.DataTy
     return types
 
 
-def _apply(opened: Opened, expression: Expression, scope: Scope) -> Opened:
+def _apply(opened: Opened, expression: Expression, scope: Scope, may_be_empty: bool) -> Opened:
     rows, notes, columns, target = scope.rows, scope.notes, opened.columns, expression.target
     tree = parse(expression.sql, lambda name: scope.has(name) and scope.column(name).kind == "boolean")
     value = SqlCompiler(scope).value(tree)
     if target is None:
         if value.kind != "boolean":
             raise OptionError("It must be true or false for each row, such as study = 1.")
-        return _filtered(opened, rows, value, expression, notes)
+        return _filtered(opened, rows, value, expression, notes, may_be_empty)
     if len(found := matches(target, columns)) == 1:
         target = columns[found[0]]
     if value.kind == "duration":
@@ -94,7 +96,12 @@ def _apply(opened: Opened, expression: Expression, scope: Scope) -> Opened:
         native = native.collect().lazy()
     notes.remark(f"Column {target!r} is {'replaced by' if target in columns else 'derived as'} {expression.sql}.")
     labels = {name: codes for name, codes in opened.value_labels.items() if name != target}
-    return replace(opened, native=native, repeated=opened.repeated - {target}, value_labels=labels)
+    readings = {name: reading for name, reading in opened.readings.items() if name != target}
+    if isinstance(tree, exp.Column):
+        for at in matches(column_name(tree), columns):
+            if columns[at] in opened.readings:
+                readings[target] = opened.readings[columns[at]]
+    return replace(opened, native=native, repeated=opened.repeated - {target}, value_labels=labels, readings=readings)
 
 
 def _stored(scope: Scope, value: Value) -> Value:
@@ -105,12 +112,14 @@ def _stored(scope: Scope, value: Value) -> Value:
     return settled(value)
 
 
-def _filtered(opened: Opened, rows: ExpressionRows, condition: Value, expression: Expression, notes: Notes) -> Opened:
+def _filtered(
+    opened: Opened, rows: ExpressionRows, condition: Value, expression: Expression, notes: Notes, may_be_empty: bool
+) -> Opened:
     native, counts = rows.filtered(condition), ""
     if opened.in_memory:
         native = native.collect().lazy()
         kept, total = (frame.select(pl.len()).collect().item() for frame in (native, opened.native))
-        if total and not kept:
+        if total and not kept and not may_be_empty:
             raise DataError(f"It keeps none of the {total:,} rows. Text must match exactly, in single quotes.")
         counts = f": {kept:,} of {total:,}"
     notes.remark(f"Only rows where {expression.sql} are used{counts}.")
