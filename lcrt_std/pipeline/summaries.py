@@ -130,9 +130,9 @@ def _carry_notes(contents: Contents, spec: Spec, notes: Notes) -> None:
         notes.warn(text)
     for text in contents.notes:
         notes.remark(text)
-    for name, reading in contents.readings.items():
+    for column, reading in contents.readings.items():
         if reading.is_words and reading.missing:
-            notes.warn(missing_among_words(name, sorted(reading.missing)))
+            notes.warn(missing_among_words(column, sorted(reading.missing)))
     notes.remark(f"The rows were summarized beforehand, in {plural(len(contents.parts), 'part')}.")
     labels = {spec.cluster: contents.groups["cluster"].unique(), spec.period: contents.groups["period"].unique()}
     needed = contents.variables().requirements

@@ -85,6 +85,7 @@ def _with_same_labels(parts: list[Contents], labelled: list[Labelled], need: str
     types = {type(value) for own in spelled for value in own}
     # A label that only dropped rows have may be all that makes a part's column text.
     is_text = any(part.schema.kinds.get(name) == "text" for part in parts)
+    found: list[dict[Any, set[Any]]]
     if types == {bool}:
         return parts
     if types <= {bool, int, float} and not is_text and _stay_numbers(spelled):

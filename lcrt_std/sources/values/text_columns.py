@@ -213,7 +213,8 @@ class _Reader:
 
     def _merged(self, value: nw.Expr, key: Callable[[str], str]) -> nw.Expr:
         """With one spelling for the values that have the same `key`."""
-        result, spellings = value, {}
+        result = value
+        spellings: dict[str, str] = {}
         for same in _alike(self.census.values(self.column.alias), key):
             if same[0] not in MISSING:
                 self.notes.remark(f"In column {self.column.name!r}, {_shown(same)} are read as one value.")
