@@ -21,7 +21,7 @@ from lcrt_std.pipeline.data_sets import DataSet, DataSets
 from lcrt_std.sources.formats.folders import expand
 from lcrt_std.sources.opened import Source
 from lcrt_std.sources.values.spelling import folded
-from lcrt_std.sources.values.text_columns import missing_among_words
+from lcrt_std.sources.values.text_columns import missing_among_words, zeros_dropped
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.contents import OPTIONS, SCAN_OPTIONS, Contents, differing_option
 from lcrt_std.summaries.rows import StoredRows, needs_rows
@@ -128,8 +128,10 @@ def _check_request(contents: Contents, formula: Formula, spec: Spec, is_custom: 
 def _carry_notes(contents: Contents, spec: Spec, notes: Notes) -> None:
     for text in contents.warnings:
         notes.warn(text)
+    undone = {zeros_dropped(column) for column, kind in contents.schema.kinds.items() if kind == "text"}
     for text in contents.notes:
-        notes.remark(text)
+        if text not in undone:
+            notes.remark(text)
     for column, reading in contents.readings.items():
         if reading.is_words and reading.missing:
             notes.warn(missing_among_words(column, sorted(reading.missing)))

@@ -58,6 +58,7 @@ def test_clusters_keep_their_spelling(total, tmp_path, names, as_files):
     result, expected = total(pieces), lcrt_std.fit(data, FORMULA)
     assert_same(result, expected)
     assert list(result.design.clusters) == list(expected.design.clusters)
+    assert not any("leading zeros" in note for note in result.notes)
 
 
 @pytest.mark.parametrize("options", [{"where": "cluster <> 9"}, {"derive": {"cluster": "site"}}, {"engine": "duckdb"}])

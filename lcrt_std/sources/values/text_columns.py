@@ -300,7 +300,7 @@ class _Reader:
         numbers = {text: float(text.replace(",", ".")) for text in found}
         self.reading = replace(self.reading, spellings=numbers)
         if self.counts["code"]:
-            self.notes.remark(f"Column {self.column.name!r} is read as numbers, without its leading zeros.")
+            self.notes.remark(zeros_dropped(self.column.name))
         value = self._numbers(decimal, False)
         return value.cast(nw.Int64) if all(number.is_integer() for number in numbers.values()) else value
 
@@ -316,6 +316,10 @@ class _Reader:
         elif decimal == ",":
             self.notes.warn(f"Column {self.column.name!r} is read as numbers with a decimal comma.")
         return (text.str.replace_all(",", ".", literal=True) if decimal == "," else text).cast(nw.Float64)
+
+
+def zeros_dropped(name: str) -> str:
+    return f"Column {name!r} is read as numbers, without its leading zeros."
 
 
 def missing_among_words(name: str, marks: Sequence[str]) -> str:
