@@ -30,6 +30,8 @@ LONGEST_STEP = 1.0
 READY_TO_EXPAND = 0.05
 EXPANSION_RADIUS = 2e-3
 RESCAN_RADIUS = 1e-4
+# A step this much shorter than the last, in which no row's predictor moved this far, needs no scan to confirm it.
+FAST_SHRINKAGE, FARTHEST_ROW = 0.15, 0.3
 
 
 @dataclass(frozen=True)
@@ -122,12 +124,14 @@ class Expanded(Model):
                 if moved > READY_TO_EXPAND and not value <= previous:
                     return None
                 solution = model.solve(solution.parameters, left_out)
-                before, moved = moved, self._distance(scanned, solution.parameters, left_out, predict)
+                before, (moved, farthest) = moved, self._distances(scanned, solution.parameters, left_out, predict)
                 if not moved < LONGEST_STEP:
                     return None
                 # Short steps are not enough: they must shrink fast, and towards an infinite coefficient they do not.
-                next_step = moved**2 / (before + 1e-300)
-                if predict and solution.converged.all() and moved < radius and next_step < radius / 50:
+                shrinkage = moved / (before + 1e-300)
+                is_plainly_near = is_full and shrinkage < FAST_SHRINKAGE and farthest < FARTHEST_ROW
+                is_settled = is_plainly_near or moved * shrinkage < radius / 50
+                if predict and solution.converged.all() and moved < radius and is_settled:
                     return scanned, solution
         return None
 
@@ -180,14 +184,19 @@ class Expanded(Model):
         information = rows.sums("fit", recorded.centres["fit"][None], [VARIANCE])[0][0]
         return _Scanned(model.on(rows), recorded.centres, information)
 
-    def _distance(self, scanned: _Scanned, parameters: Array, left_out: Array, predict: bool) -> float:
-        """From the scan's centres, weighted by information so that a cell drifting to a mean of zero does not count."""
+    def _distances(self, scanned: _Scanned, parameters: Array, left_out: Array, predict: bool) -> tuple[float, float]:
+        """The change from the scan's centres: its root mean square, and a bound on it in any one row.
+
+        The first is weighted by information, so that a cell drifting to a mean of zero does not count.
+        """
         used = np.repeat(included(left_out, self.basis.clusters)[0], self.basis.periods) > 0
         information = scanned.information[used]
         arrived = self._record(scanned.model, parameters, left_out, predict).centres
         changes = np.stack([(arrived[view] - centre)[used] for view, centre in scanned.centres.items()])
         squares = np.einsum("vca,cab,vcb->v", changes, information, changes) / information[:, 0, 0].sum()
-        return float(np.sqrt(np.abs(squares).max()))
+        scatter = self.basis.matrix.scatter[used, :-1, :-1]
+        within = np.einsum("vca,cab,vcb->vc", changes[..., 1:], scatter, changes[..., 1:])
+        return float(np.sqrt(np.abs(squares).max())), float((np.abs(changes[..., 0]) + np.sqrt(np.abs(within))).max())
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         return self.model.one_step(full)
