@@ -58,6 +58,10 @@ class Backend(ABC):
         """Picked columns that compare and print as in polars, whatever their collation and the session's zone."""
         return frame
 
+    def portable(self, frame: Frame) -> Frame:
+        """Picked columns that can be collected: any of a type that only this engine has becomes text."""
+        return frame
+
     def stripped(self, text: nw.Expr, characters: str) -> nw.Expr:
         """Without any of `characters` at either end."""
         return text.str.replace_all(f"^[{characters}]+|[{characters}]+$", "")

@@ -35,13 +35,25 @@ class Spark(Backend):
             values.append(f"{value} AS {field.name}")
         return nw.from_native(native.selectExpr(*values))
 
+    def portable(self, frame: Frame) -> Frame:
+        from pyspark.sql import types
+
+        native = self.neutral(frame).to_native()
+        plain = types.NumericType, types.StringType, types.BooleanType, types.DateType, types.TimestampNTZType
+        values = [
+            field.name if isinstance(field.dataType, (*plain, types.BinaryType)) else f"CAST({field.name} AS STRING)"
+            for field in native.schema
+        ]
+        return nw.from_native(native.selectExpr(*values).toDF(*native.columns))
+
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
         native = like.to_native()
         table = native.sparkSession.createDataFrame(small.to_arrow(compat_level=pl.CompatLevel.oldest()))
         return nw.from_native(table.hint("broadcast"))
 
     def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
-        return nw.from_native(frame.to_native().selectExpr("*", f"xxhash64({', '.join(aliases)}) AS {name}"))
+        texts = ", ".join(f"CAST({alias} AS STRING)" for alias in aliases)
+        return nw.from_native(frame.to_native().selectExpr("*", f"xxhash64({texts}) AS {name}"))
 
     def can_append(self, other: Backend) -> bool:
         return isinstance(other, Spark)
@@ -62,6 +74,19 @@ class Ibis(Backend):
     def neutral(self, frame: Frame) -> Frame:
         native = frame.to_native()
         return nw.from_native(dialect_of(native).neutral(native))
+
+    def portable(self, frame: Frame) -> Frame:
+        def is_plain(kind: Any) -> bool:
+            if kind.is_array():
+                return is_plain(kind.value_type)
+            if kind.is_decimal():
+                return kind.precision is not None and kind.precision <= 38
+            is_time = kind.is_date() or kind.is_timestamp() or kind.is_time()
+            return kind.is_numeric() or kind.is_boolean() or kind.is_string() or kind.is_binary() or is_time
+
+        native = frame.to_native()
+        texts = {name: native[name].cast("string") for name, kind in native.schema().items() if not is_plain(kind)}
+        return self.neutral(nw.from_native(native.mutate(**texts) if texts else native))
 
     def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
         import ibis

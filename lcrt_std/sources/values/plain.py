@@ -36,7 +36,7 @@ def make_plain(
         elif dtype.is_decimal() or dtype in (nw.Int128, nw.UInt128):
             if getattr(dtype, "scale", 0) or need in ("number", "value"):
                 values[alias] = column.cast(nw.Float64)
-            elif getattr(dtype, "precision", 38) <= 18:
+            elif (getattr(dtype, "precision", None) or 38) <= 18:
                 values[alias] = column.cast(nw.Int64)
             else:
                 # Long ids would collide as doubles.

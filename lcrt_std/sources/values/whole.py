@@ -26,7 +26,7 @@ def typed_whole(opened: Opened, needs: Mapping[str, Need], notes: Notes) -> pl.L
         names[at] = name
     aliases = [f"c{at}" for at in range(len(names))]
     with backend.reading():
-        picked = nw.from_native(backend.pick(opened.native, range(len(names)), aliases))
+        picked = backend.portable(nw.from_native(backend.pick(opened.native, range(len(names)), aliases)))
         # A temporary copy of a file does not outlive this call.
         frame = backend.collect(picked).lazy() if opened.held else backend.in_polars(picked)
         paths.confirm_unchanged(opened.stamps)
