@@ -1,66 +1,84 @@
-"""Bias and coverage of complete cases and both imputers when a quarter of a cohort's outcomes are missing.
+"""Bias and coverage of each imputer, in the scenarios of dropout_trials.py. The estimate is the adjusted h-iATE.
 
-People drop out according to their last outcome and their treatment. The estimate is the adjusted h-iATE.
+Bias is measured against the same trial before any value went missing, so that few trials are needed.
 
-    python examples/imputation_study.py --trials 400 --output examples/imputation_study.csv
+    python examples/imputation_study.py --trials 200 --output examples/imputation_study.csv
 """
 
 import argparse
 import warnings
 
 import polars as pl
+from dropout_trials import SCENARIOS, trial, truth
 
 import lcrt_std
 
-FORMULA = "y ~ 0 + factor(period) + trt + x1 + x2"
-TRIAL = {"cohort": True, "clusters": 24, "periods": 4, "size": (10, 30), "person_correlation": 0.6}
-FAMILIES = {"continuous": "gaussian", "binary": "binomial", "count": "poisson"}
-IMPUTERS = ("multilevel", "miceforest")
+IMPUTERS = ("multilevel", "miceforest", "summaries")
+BEFORE, COMPLETE_CASES = "before dropout", "complete cases"
 
 
-def one_trial(family, seed, m):
-    """Every method's result on one trial. The same seed without dropout gives the same outcomes."""
-    options = {"subject": "subject", "family": family}
-    incomplete = lcrt_std.simulate(seed=seed, family=family, dropout=0.25, **TRIAL)
-    data = {"before dropout": lcrt_std.simulate(seed=seed, family=family, **TRIAL), "complete cases": incomplete}
-    for imputer in IMPUTERS:
-        data[imputer] = lcrt_std.impute(incomplete, FORMULA, m=m, seed=seed, imputer=imputer, **options)
-    for method, table in data.items():
-        row = lcrt_std.fit(table, FORMULA, **options).tidy().filter(estimand="h-iATE", estimator="adjusted")
-        yield row.select("estimate", "se", "lower", "upper", method=pl.lit(method))
+def one_trial(name, seed, m, imputers):
+    """Each method's estimate and interval. An imputer that refuses the trial has none."""
+    scenario, (whole, incomplete) = SCENARIOS[name], trial(name, seed)
+    for method in (BEFORE, COMPLETE_CASES, *imputers):
+        # The working model is linear in every scenario, so that all the methods estimate alike.
+        data, family = whole if method == BEFORE else incomplete, scenario.family
+        if method in IMPUTERS:
+            options = {
+                "m": m,
+                "seed": seed,
+                "imputer": method,
+                "family": "gaussian" if method == "summaries" else family,
+            }
+            try:
+                data = lcrt_std.impute(incomplete, scenario.formula, subject="subject", **options)
+            except lcrt_std.LcrtError:
+                if method != "summaries":
+                    raise
+                continue
+        row = lcrt_std.fit(data, scenario.formula).tidy().filter(estimand="h-iATE", estimator="adjusted")
+        yield row.select("estimate", "se", "lower", "upper", method=pl.lit(method), seed=seed)
 
 
-def study(outcome, seeds, m):
-    family = FAMILIES[outcome]
-    truth = lcrt_std.true_effects(family=family, **TRIAL)["h-iATE"]
-    results = pl.concat(row for seed in seeds for row in one_trial(family, seed, m))
-    estimate, bias = pl.col("estimate"), pl.col("bias")
-    summary = results.group_by("method", maintain_order=True).agg(
-        trials=pl.len(),
-        truth=pl.lit(truth),
-        bias=estimate.mean() - truth,
-        bias_mc_error=estimate.std() / pl.len().sqrt(),
-        mean_se=pl.col("se").mean(),
-        monte_carlo_sd=estimate.std(),
-        coverage=((pl.col("lower") <= truth) & (pl.col("upper") >= truth)).mean(),
+def summary(name, results):
+    change = pl.col("estimate") - pl.col("estimate").filter(pl.col("method") == BEFORE).first().over("seed")
+    true = truth(name)
+    return (
+        results.with_columns(change=change)
+        .group_by("method", maintain_order=True)
+        .agg(
+            trials=pl.len(),
+            truth=pl.lit(true),
+            bias=pl.col("change").mean(),
+            bias_mc_error=pl.col("change").std() / pl.len().sqrt(),
+            mean_se=pl.col("se").mean(),
+            monte_carlo_sd=pl.col("estimate").std(),
+            coverage=((pl.col("lower") <= true) & (pl.col("upper") >= true)).mean(),
+        )
+        .select(pl.lit(name).alias("scenario"), pl.all())
     )
-    share = bias.abs() / bias.filter(pl.col("method") == "complete cases").first().abs()
-    return summary.select(pl.lit(outcome).alias("outcome"), pl.all(), share.alias("share_of_bias"))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--m", type=int, default=5, help="imputations of each trial")
     parser.add_argument("--first-seed", type=int, default=1)
-    parser.add_argument("--outcomes", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    parser.add_argument("--scenarios", nargs="+", choices=SCENARIOS, default=list(SCENARIOS))
+    parser.add_argument("--imputers", nargs="+", choices=IMPUTERS, default=list(IMPUTERS))
     parser.add_argument("--output", help="a CSV file for the table")
+    parser.add_argument("--unguarded", action="store_true", help="let summaries impute the outcomes that it refuses")
     arguments = parser.parse_args()
+    if arguments.unguarded:
+        from lcrt_std.imputation.sums import refusals
+
+        refusals.check_shape = lambda *arguments: None
     warnings.simplefilter("ignore", lcrt_std.LcrtWarning)
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.trials)
     tables = []
-    for outcome in arguments.outcomes:
-        tables.append(study(outcome, seeds, arguments.m))
+    for name in arguments.scenarios:
+        rows = (row for seed in seeds for row in one_trial(name, seed, arguments.m, arguments.imputers))
+        tables.append(summary(name, pl.concat(rows)))
         with pl.Config(tbl_cols=-1, tbl_width_chars=160, float_precision=4):
             print(tables[-1], flush=True)
         if arguments.output:

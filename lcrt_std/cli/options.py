@@ -13,7 +13,7 @@ from lcrt_std.spec import CHOICES
 
 READING = ("sheet", "table", "query", "encoding", "separator", "decimal", "where", "engine", "wide_period")
 COLUMNS = ("cluster", "period", "treatment", "subject", "family", "treated", "event", "period_order")
-IMPUTING = ("imputer", "seed", "auxiliary", "closed")
+IMPUTING = ("imputer", "seed", "auxiliary", "closed", "until", "after_dropout", "jump_if")
 
 
 def add_command(commands: Any, name: str, summary: str, examples: Iterable[str]) -> argparse.ArgumentParser:
@@ -136,10 +136,13 @@ def add_weighting(group: Any) -> None:
 def add_imputing(group: Any) -> None:
     """Adds the options in IMPUTING."""
     add = group.add_argument
-    add("--imputer", metavar="NAME", help="miceforest (the default) or multilevel")
+    add("--imputer", metavar="NAME", help="miceforest (the default), multilevel, or summaries")
     add("--seed", type=int, help="makes the imputations repeatable")
     add("--auxiliary", type=comma_list, action="extend", metavar="A,B,...", help="more columns to impute from")
     add("--closed", action="store_true", help="all were enrolled from the start: impute visits before a first row")
+    add("--until", metavar="COLUMN", help="each person's last period alive; nothing is imputed after it")
+    add("--after-dropout", metavar="RULE", help="at_random (the default) or jump_to_reference")
+    add("--jump-if", metavar="COLUMN", help="a 0/1 column marking who jumps to reference (default: everyone)")
 
 
 def add_overwrite(group: Any) -> None:

@@ -31,7 +31,7 @@ SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
     },
     "impute": {
         **dict.fromkeys(("m", "seed", "iterations"), (int,)),
-        "imputer": (str,),
+        **dict.fromkeys(("imputer", "until", "after_dropout", "jump_if"), (str,)),
         "auxiliary": (TEXTS,),
         "closed": (bool,),
     },

@@ -59,12 +59,8 @@ def scan_attendance(rows: Rows, grid: Grid, all_used: bool) -> AttendancePattern
     seen = {} if all_used else {f"seen_{name}": (nw.col(name) * used).sum() for name in words}
     frame = attach(backend, frame, bits, ["period"])
     people = frame.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **seen)
-    subject = nw.col("subject")
-    nameless = nw.col("visits") * subject.is_null().cast(nw.Int32)
-    extent = {}
-    if rows.table.kinds[str(rows.spec.subject)] == "number" and not rows.spec.aggregates_only:
-        extent = {"low": subject.min(), "high": subject.max()}
-    groups, sums = grouped_sums(backend, people, ["cluster", "visits", *words, *seen], [nameless], extent)
+    nameless = nw.col("visits") * nw.col("subject").is_null().cast(nw.Int32)
+    groups, sums = grouped_sums(backend, people, ["cluster", "visits", *words, *seen], [nameless], id_extent(rows))
     if sums.any():
         refuse_missing_key(str(rows.spec.subject), "person", int(sums.sum()))
     groups = grid.holding(groups)
@@ -76,7 +72,7 @@ def scan_attendance(rows: Rows, grid: Grid, all_used: bool) -> AttendancePattern
         listed,
         unpack(groups.select(*seen), count) if seen else listed,
         groups["rows"].to_numpy().astype(np.int64),
-        _ids_repeat(rows, groups),
+        do_ids_repeat(rows, groups),
     )
 
 
@@ -89,7 +85,15 @@ def attendance_of(
     return found
 
 
-def _ids_repeat(rows: Rows, groups: pl.DataFrame) -> bool:
+def id_extent(rows: Rows) -> dict[str, nw.Expr]:
+    """The range of each group's ids, which may spare `do_ids_repeat` a scan."""
+    if rows.table.kinds[str(rows.spec.subject)] != "number" or rows.spec.aggregates_only:
+        return {}
+    return {"low": nw.col("subject").min(), "high": nw.col("subject").max()}
+
+
+def do_ids_repeat(rows: Rows, groups: pl.DataFrame) -> bool:
+    """Across clusters. `groups` counts the people of each."""
     if "low" in groups.columns:
         ranges = groups.group_by("cluster").agg(pl.col("low").min(), pl.col("high").max()).sort("low")
         if (ranges["low"][1:] > ranges["high"][:-1]).all():

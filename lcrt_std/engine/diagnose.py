@@ -146,7 +146,7 @@ def warn_of_dropped(dropped: int, total: int, counts: Mapping[str, int], spec: S
         notes.warn(f"Dropped {dropped:,} of {plural(total, 'row')}, which stand for nobody ({spec.trials} is 0).")
         return
     if spec.imputation:
-        remedy = "They are still missing after imputation; impute those columns too."
+        remedy = "They are still missing after imputation. Unless it said that it could not, impute those columns too."
     elif spec.trials:
         remedy = "The estimates assume that they are missing completely at random."
     else:

@@ -36,18 +36,22 @@ class Evaluator:
     def __init__(self) -> None:
         self.columns: dict[str, pl.Series] = {}
         self.compiler = Compiler()
+        self._numbers: dict[Node, pl.Series] = {}
 
     def bind(self, node: Node, column: pl.Series) -> None:
         alias = f"c{len(self.columns)}"
         kind = "number" if column.dtype.is_numeric() else "boolean" if column.dtype == pl.Boolean else "text"
         self.columns[alias] = column.cast(pl.String) if column.dtype in (pl.Enum, pl.Categorical) else column
         self.compiler.bound[node] = (nw.col(alias), kind)
+        if kind == "number":
+            self._numbers[node] = column
 
     def values(self, node: Node) -> pl.Series:
         return self._computed(self.compiler.value(node))
 
     def numbers(self, node: Node) -> Array:
-        values = self._computed(self.compiler.number(node)).to_numpy()
+        column = self._numbers[node] if node in self._numbers else self._computed(self.compiler.number(node))
+        values = column.to_numpy().astype(float, copy=False)
         if not np.isfinite(values).all():
             raise DataError(
                 f"{node} is {values[~np.isfinite(values)][0]} for some values of {', '.join(column_names(node))}. "
@@ -55,12 +59,11 @@ class Evaluator:
             )
         return values
 
-    def numeric_columns(self, node: Node) -> list[Array]:
-        """One column, or several for a basis."""
+    def numeric_parts(self, node: Node) -> list[Node]:
+        """The node itself, or the columns of a basis with the knots that these rows give."""
         if isinstance(node, Call) and node.function in BASES:
-            parts = basis_columns(node, node.args[0], ArrayDistribution(self.numbers(node.args[0])))
-            return [self.numbers(part) for part in parts]
-        return [self.numbers(node)]
+            return [*basis_columns(node, node.args[0], ArrayDistribution(self.numbers(node.args[0])))]
+        return [node]
 
     def _computed(self, value: nw.Expr) -> pl.Series:
         return nw.from_native(pl.DataFrame(self.columns)).with_columns(value=value).to_native()["value"]

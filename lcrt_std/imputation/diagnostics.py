@@ -1,15 +1,10 @@
 """Whether the imputer's chains have settled."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.errors import Notes, listing
-
-if TYPE_CHECKING:  # Every fit imports this module, and few impute.
-    from lcrt_std.imputation.variables import ModelledColumn
 
 TRACE = {"variable": pl.String, "quantity": pl.String, "chain": pl.Int64, "sweep": pl.Int64, "value": pl.Float64}
 CONVERGENCE = {
@@ -22,7 +17,8 @@ CONVERGENCE = {
 }
 # Short chains exceed any limit on R-hat by chance, so the difference between them must also be clear.
 RHAT_LIMIT, CHANCE = 1.2, 1e-4
-# Parallel chains of a few sweeps are apart whenever sweeps are correlated; only remembering the start is a fault.
+# Format 1 may hold parallel chains of a few sweeps. Those are apart whenever sweeps are correlated, so only
+# remembering the start is a fault.
 MEMORY_LIMIT = 0.5
 
 
@@ -32,14 +28,8 @@ class Trace:
     def __init__(self) -> None:
         self.rows: list[tuple[str, str, int, int, float]] = []
 
-    def record(self, variable: "ModelledColumn", chain: int, sweep: int, others: dict[str, float]) -> None:
-        imputed = variable.values[variable.missing]
-        if variable.kind == "categorical":
-            commonest = np.bincount(variable.values[~variable.missing].astype(np.int64)).argmax()
-            found = {"commonest level's share": (imputed == commonest).mean()}
-        else:
-            found = {"mean": imputed.mean()} | ({} if variable.kind == "binary" else {"sd": imputed.std()})
-        self.rows += [(variable.name, name, chain, sweep, float(value)) for name, value in (found | others).items()]
+    def record(self, variable: str, sweep: int, quantities: dict[str, float]) -> None:
+        self.rows += [(variable, name, 1, sweep, float(value)) for name, value in quantities.items()]
 
     def table(self) -> pl.DataFrame:
         return pl.DataFrame(self.rows, schema=TRACE, orient="row")
@@ -85,7 +75,8 @@ def _drifts(chains: Array) -> bool:
     return bool(2 * stdtr(len(moves) - 1, -abs(moves.mean()) / moves.std(ddof=1) * len(moves) ** 0.5) < CHANCE)
 
 
-def warn_if_unsettled(table: pl.DataFrame, iterations: int, notes: Notes) -> None:
+def warn_if_unsettled(trace: Trace, iterations: int, notes: Notes) -> None:
+    table = convergence(trace.table(), iterations)
     if names := table.filter(~pl.col("settled"))["variable"].unique(maintain_order=True).to_list():
         notes.warn(
             f"The imputations of {listing([repr(name) for name in names])} may not have converged; see "

@@ -1,14 +1,13 @@
 """Imputations as plain data: the incomplete table once, and only the values that each imputation fills in."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.errors import plural
+from lcrt_std.imputation.record import Record, describe_values
 
 
 def replacing(count: int, rows: Array) -> pl.Series:
@@ -29,26 +28,6 @@ class Filled:
         return self.values.slice((number - 1) * len(self.rows), len(self.rows))
 
 
-@dataclass(frozen=True)
-class Record:
-    """How a table was imputed, as plain data. `variables` maps each modelled column to its kind and level."""
-
-    formula: str
-    options: dict[str, Any]
-    imputer: str
-    m: int
-    iterations: int
-    seed: int
-    outcome: str
-    outcome_labels: list[Any]
-    variables: dict[str, list[str]]
-    added_rows: int
-    warnings: list[str]
-    notes: list[str]
-    version: str
-    delta: Sequence[float] = (0.0, 0.0)
-
-
 @dataclass(frozen=True, eq=False)
 class Imputations:
     """What an `ImputedData` holds, which documents `original` and `trace`."""
@@ -59,6 +38,7 @@ class Imputations:
     cells: Array  # (imputed outcome,): twice its period, plus its arm
     ranks: Array  # (imputed outcome,): its place in the order that imputation used
     record: Record
+    ended: Array  # (row after a person's last period,)
 
     def completed(self, part: pl.DataFrame, rows: Array | None, numbers: Iterable[int]) -> Iterator[pl.DataFrame]:
         """`part` holds some columns of the original at `rows`, which include all that those columns lack."""
@@ -75,15 +55,22 @@ class Imputations:
                 columns.append(values if source is None else pl.concat([part[name], values], rechunk=True)[source])
             yield part.with_columns(columns)
 
-    def remarks(self) -> list[str]:
+    @property
+    def counts(self) -> dict[str, int]:
+        """The rows filled in each column."""
+        return {name: len(filled.rows) for name, filled in self.filled.items()}
+
+    @property
+    def rows(self) -> int:
+        return len(self.original) - len(self.ended)
+
+    def described(self) -> Array:
+        """The imputed outcomes by period and arm, as `describe` gives them."""
         record = self.record
-        counts = ", ".join(f"{name} {len(filled.rows):,}" for name, filled in self.filled.items())
-        lines = [f"{record.m} imputations by {record.imputer}, seed {record.seed}; rows filled: {counts or 'none'}."]
-        if record.added_rows:
-            lines.append(f"Added {plural(record.added_rows, 'row')} for missed visits.")
-        if any(record.delta):
-            lines.append(
-                f"Imputed outcomes are shifted by {record.delta[0]:g} under treatment and {record.delta[1]:g} "
-                "under control."
-            )
-        return lines + record.notes
+        if record.outcome not in self.filled:
+            return np.zeros((0, 3))
+        values = self.filled[record.outcome].values
+        if record.outcome_labels:
+            values = values == pl.Series(record.outcome_labels[1:]).cast(values.dtype)
+        numbers = values.cast(pl.Float64).to_numpy().reshape(record.m, -1)
+        return describe_values(self.cells, len(record.periods), numbers)

@@ -12,19 +12,28 @@ from lcrt_std.imputation import storage
 from lcrt_std.imputation.diagnostics import convergence
 from lcrt_std.imputation.imputations import Imputations
 from lcrt_std.imputation.shift import shifted
+from lcrt_std.imputation.sums.completed import ImputedSums
 from lcrt_std.spec import require_count
 
 
 class ImputedData:
     """Imputations of one trial, from `impute` or `load_imputed`. Pass it to `fit` for a pooled result."""
 
-    def __init__(self, imputations: Imputations) -> None:
+    def __init__(self, imputations: Imputations | ImputedSums) -> None:
         self._imputations = imputations
+
+    def _rows(self) -> Imputations:
+        if isinstance(self._imputations, ImputedSums):
+            raise OptionError(
+                "imputer='summaries' keeps sums and no rows. Pass these imputations to fit, or impute with "
+                "imputer='multilevel' for completed tables."
+            )
+        return self._imputations
 
     @property
     def original(self) -> pl.DataFrame:
         """The table as read, with a cohort's missed visits at its end and values that other rows imply filled in."""
-        return self._imputations.original
+        return self._rows().original
 
     @property
     def trace(self) -> pl.DataFrame:
@@ -48,27 +57,30 @@ class ImputedData:
         return self.m
 
     def __iter__(self) -> Iterator[pl.DataFrame]:
-        return self._imputations.completed(self.original, None, range(1, self.m + 1))
+        return self._rows().completed(self.original, None, range(1, self.m + 1))
 
     def complete(self, number: int) -> pl.DataFrame:
         """Completed table `number`, from 1 to m. As in mice, 0 is the incomplete table."""
         require_count("number", number, 0)
         if number > self.m:
             raise OptionError(f"number={number} is beyond the {self.m} imputations; they count from 1.")
-        return next(self._imputations.completed(self.original, None, [number])) if number else self.original
+        return next(self._rows().completed(self.original, None, [number])) if number else self.original
 
     def summary(self) -> pl.DataFrame:
-        """Each column of the imputation model: its kind, the unit it belongs to, and the rows imputed."""
-        filled = self._imputations.filled
-        rows = [
-            (name, kind, level, len(filled[name].rows) if name in filled else 0)
-            for name, (kind, level) in self._imputations.record.variables.items()
-        ]
+        """Each column of the imputation model: its kind, the unit it belongs to, and the rows imputed.
+
+        With `until`, also the people who did not live to the end and their visits, which were not imputed.
+        """
+        counts, record = self._imputations.counts, self._imputations.record
+        rows = [(name, kind, level, counts.get(name, 0)) for name, (kind, level) in record.variables.items()]
         table = pl.DataFrame(rows, schema=["variable", "kind", "level", "imputed"], orient="row")
-        return table.with_columns(share=pl.col("imputed") / len(self.original))
+        table = table.with_columns(share=pl.col("imputed") / self._imputations.rows)
+        if record.until is None:
+            return table
+        return table.with_columns(people_ended=pl.lit(record.ended[0]), visits_ended=pl.lit(record.ended[1]))
 
     def diagnostics(self) -> pl.DataFrame:
-        """R-hat and autocorrelation of each traced quantity; null where one pass needed no iteration."""
+        """R-hat and autocorrelation of each traced quantity; null where it never changed."""
         return convergence(self.trace, self._imputations.record.iterations)
 
     def shift(self, treated: float = 0.0, control: float = 0.0) -> "ImputedData":
@@ -80,8 +92,14 @@ class ImputedData:
         for name, delta in (("treated", treated), ("control", control)):
             if isinstance(delta, bool) or not isinstance(delta, Real) or not math.isfinite(delta):
                 raise OptionError(f"The shift {name}={delta!r} must be a finite number.")
-        moved = shifted(self._imputations, float(treated), float(control))
-        return self if moved is self._imputations else ImputedData(moved)
+        imputations, deltas = self._imputations, (float(treated), float(control))
+        if any(imputations.record.delta):
+            raise OptionError("These imputations are shifted already; shift the ones that impute() returned.")
+        if imputations.record.outcome not in imputations.counts or not any(deltas):
+            return self
+        if isinstance(imputations, ImputedSums):
+            return ImputedData(imputations.shifted(*deltas))
+        return ImputedData(shifted(imputations, *deltas))
 
     def save(self, path: str | PathLike[str], overwrite: bool = False) -> None:
         """Write one Parquet file, whole or not at all, for `load_imputed` or `fit` to read."""
@@ -90,19 +108,19 @@ class ImputedData:
     def __str__(self) -> str:
         worst = dict(self.diagnostics().group_by("variable").agg(pl.col("rhat").max()).iter_rows())
         rows = [("Variable", "Kind", "Level", "Imputed", "Share", "R-hat")]
-        for name, kind, level, count, share in self.summary().iter_rows():
+        for name, kind, level, count, share, *_ in self.summary().iter_rows():
             rhat = "" if worst.get(name) is None else f"{worst[name]:.2f}"
             rows.append((name, kind, level, f"{count:,}", f"{share:.1%}", rhat))
         widths = [max(map(len, column)) for column in zip(*rows)]
         table = ["  ".join(f"{x:{side}{w}}" for x, side, w in zip(row, "<<<>>>", widths)).rstrip() for row in rows]
-        title = f"Imputed trial of {plural(len(self.original), 'row')}: {self._imputations.record.formula}"
+        title = f"Imputed trial of {plural(self._imputations.rows, 'row')}: {self._imputations.record.formula}"
         warned = [f"Warning: {text}" for text in self.warnings]
-        return "\n".join([title, *self._imputations.remarks(), "", *table, *warned])
+        return "\n".join([title, *self._imputations.record.remarks(self._imputations.counts), "", *table, *warned])
 
     __repr__ = __str__
 
 
-def imputations_of(imputed: ImputedData) -> Imputations:
+def imputations_of(imputed: ImputedData) -> Imputations | ImputedSums:
     """The one way in for the rest of the package."""
     return imputed._imputations
 

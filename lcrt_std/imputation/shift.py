@@ -16,16 +16,18 @@ LARGEST_LOG_RATIO = 20
 def shifted(imputations: Imputations, treated: float, control: float) -> Imputations:
     """With the imputed outcomes moved by arm, as `ImputedData.shift` describes."""
     record, original, cells = imputations.record, imputations.original, imputations.cells
-    if any(record.delta):
-        raise OptionError("These imputations are shifted already; shift the ones that impute() returned.")
-    if record.outcome not in imputations.filled or not (treated or control):
-        return imputations
     filled = imputations.filled[record.outcome]
     deltas = np.where(cells % 2, treated, control)
     # The same random numbers for every shift, so that a larger shift never gives a smaller value.
     chances = np.random.default_rng([record.seed, 1]).random((record.m, len(deltas)))[:, imputations.ranks]
     kind = record.variables[record.outcome][0]
     values = _moved(filled.values, kind, record.outcome_labels, deltas, cells, chances)
+    if kind != "binary" and original[record.outcome].drop_nulls().cast(pl.Float64).is_in([0.0, 1.0]).all():
+        said = (
+            f"{record.outcome!r} is always 0 or 1, but was not imputed with family='binomial', so the shift does not "
+            "act on its odds and leaves other values. Impute with family='binomial' for a shift in the log odds."
+        )
+        record = replace(record, warnings=[*record.warnings, said])
     return replace(
         imputations,
         original=original.with_columns(original[record.outcome].cast(values.dtype)),

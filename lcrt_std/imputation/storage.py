@@ -1,7 +1,8 @@
 """Imputations as one Parquet file.
 
-Format 1: the incomplete table, then for each imputation the rows it fills, null except for the filled values.
-Four more columns number them, and the file's metadata holds the rest as JSON.
+The incomplete table comes first, then for each imputation the rows it fills, null except for the filled values.
+Four more columns number them, and the file's metadata holds the rest as JSON. Format 2 adds a column that marks the
+rows after a person's last period, and may hold imputed sums in place of rows.
 """
 
 import json
@@ -16,36 +17,39 @@ import polars as pl
 from lcrt_std.common.atomic import atomic_path
 from lcrt_std.errors import DataError, OptionError, OutputError
 from lcrt_std.imputation.diagnostics import TRACE
-from lcrt_std.imputation.imputations import Filled, Imputations, Record
+from lcrt_std.imputation.imputations import Filled, Imputations
+from lcrt_std.imputation.record import Record
+from lcrt_std.imputation.sums import storage as sums
+from lcrt_std.imputation.sums.completed import ImputedSums
 
-FORMAT = 1
+FORMAT = 2
 KEY = "lcrt_std.imputed"
-NUMBER, ROW, CELL, RANK = (f"lcrt_std.{name}" for name in ("imputation", "row", "cell", "rank"))
+OWN = NUMBER, ROW, CELL, RANK, ENDED = [f"lcrt_std.{name}" for name in ("imputation", "row", "cell", "rank", "ended")]
 UNREADABLE = (OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException)
 
 
-def save(imputed: Imputations, path: str | os.PathLike[str], overwrite: bool) -> None:
+def save(imputed: Imputations | ImputedSums, path: str | os.PathLike[str], overwrite: bool) -> None:
+    table, own = sums.stored(imputed) if isinstance(imputed, ImputedSums) else _stored(imputed)
+    about = {"format": FORMAT, "record": asdict(imputed.record), "trace": imputed.trace.to_dict(as_series=False), **own}
+    with atomic_path(path, overwrite) as temporary:
+        try:
+            table.write_parquet(temporary, metadata={KEY: json.dumps(about)})
+        except pl.exceptions.PolarsError as error:
+            raise OutputError(f"Cannot write {path}: {error}") from error
+
+
+def _stored(imputed: Imputations) -> tuple[pl.DataFrame, dict[str, Any]]:
     original, record = imputed.original, imputed.record
-    if clash := {NUMBER, ROW, CELL, RANK} & set(original.columns):
+    if clash := set(OWN) & set(original.columns):
         raise OutputError(f"The file format uses the column name {clash.pop()!r}; rename that column.")
-    parts = [original.with_columns(pl.lit(0, pl.Int32).alias(NUMBER))]
+    ended = pl.Series(ENDED, np.isin(np.arange(len(original)), imputed.ended))
+    parts = [original.with_columns(pl.lit(0, pl.Int32).alias(NUMBER), ended)]
     for name, filled in imputed.filled.items():
         numbers = np.repeat(np.arange(1, record.m + 1, dtype=np.int32), len(filled.rows))
         by_row = {ROW: filled.rows} | ({CELL: imputed.cells, RANK: imputed.ranks} if name == record.outcome else {})
         columns = {key: np.tile(values, record.m).astype(np.int32) for key, values in by_row.items()}
         parts.append(pl.DataFrame({name: filled.values, NUMBER: numbers, **columns}))
-    about = {
-        "format": FORMAT,
-        "record": asdict(record),
-        "rows": len(original),
-        "filled": {name: len(filled.rows) for name, filled in imputed.filled.items()},
-        "trace": imputed.trace.to_dict(as_series=False),
-    }
-    with atomic_path(path, overwrite) as temporary:
-        try:
-            pl.concat(parts, how="diagonal").write_parquet(temporary, metadata={KEY: json.dumps(about)})
-        except pl.exceptions.PolarsError as error:
-            raise OutputError(f"Cannot write {path}: {error}") from error
+    return pl.concat(parts, how="diagonal"), {"rows": len(original), "filled": imputed.counts}
 
 
 def holds_imputations(path: str | os.PathLike[str]) -> bool:
@@ -62,7 +66,7 @@ def holds_imputations(path: str | os.PathLike[str]) -> bool:
         return False
 
 
-def load(path: str | os.PathLike[str]) -> Imputations:
+def load(path: str | os.PathLike[str]) -> Imputations | ImputedSums:
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"{path!r} is not the path of a file.")
     if not holds_imputations(path):
@@ -72,22 +76,27 @@ def load(path: str | os.PathLike[str]) -> Imputations:
         with open(os.path.expanduser(path), "rb") as stream:
             about = json.loads(pl.read_parquet_metadata(stream)[KEY])
             stream.seek(0)
-            found = _rebuilt(pl.read_parquet(stream), about) if about["format"] == FORMAT else None
+            found = _rebuilt(pl.read_parquet(stream), about) if about["format"] in (1, FORMAT) else None
     except (*UNREADABLE, LookupError, TypeError, ValueError) as error:
         raise DataError(f"{os.fspath(path)!r} is damaged ({error}). Impute again.") from error
     if found is None:
         raise DataError(
-            f"{os.fspath(path)!r} has format {about['format']}, and this version reads format {FORMAT}. "
+            f"{os.fspath(path)!r} has format {about['format']}, and this version reads formats up to {FORMAT}. "
             "Upgrade lcrt-std."
         )
     return found
 
 
-def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> Imputations:
-    record, start = Record(**about["record"]), about["rows"]
+def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> Imputations | ImputedSums:
+    record, trace = Record(**about["record"]), pl.DataFrame(about["trace"], schema=TRACE)
+    if record.imputer == "summaries":
+        return sums.rebuilt(table, about, record, trace)
+    start = about["rows"]
     if len(table) != start + record.m * sum(about["filled"].values()):
         raise ValueError("its rows do not match its metadata")
-    original = pl.DataFrame([c for c in table.head(start) if c.name not in (NUMBER, ROW, CELL, RANK)]).rechunk()
+    own = OWN[:-1] if about["format"] == 1 else OWN
+    original = pl.DataFrame([column for column in table.head(start) if column.name not in own]).rechunk()
+    ended = np.flatnonzero(table[ENDED].head(start) if ENDED in own else [])
     filled = {}
     cells = ranks = np.zeros(0, np.int64)
     for name, count in about["filled"].items():
@@ -102,4 +111,4 @@ def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> Imputations:
         filled[name] = Filled(rows, part[name].rechunk())
         if name == record.outcome:
             cells, ranks = (part[key].head(count).to_numpy().astype(np.int64) for key in (CELL, RANK))
-    return Imputations(original, pl.DataFrame(about["trace"], schema=TRACE), filled, cells, ranks, record)
+    return Imputations(original, trace, filled, cells, ranks, record, ended)

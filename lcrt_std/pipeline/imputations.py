@@ -16,18 +16,23 @@ from lcrt_std.engine.derived import needs_own_scans, variables_of, with_own_scan
 from lcrt_std.engine.diagnose import refuse_missing_key
 from lcrt_std.engine.planner import scan_rows
 from lcrt_std.engine.row_source import EngineRows
-from lcrt_std.engine.rows import Rows, prepare_rows, request_of
+from lcrt_std.engine.rows import Rows, State, prepare_rows, request_of
+from lcrt_std.engine.scan import Scanned
 from lcrt_std.engine.view import row_view
 from lcrt_std.errors import DataError, Notes, listing
 from lcrt_std.formula.terms import Formula
+from lcrt_std.imputation.sums.completed import ImputedSums
 from lcrt_std.pipeline.data_sets import DataSet, DataSets, note_dropped_rows
-from lcrt_std.pipeline.stack import SHARED, Stack, as_stack
-from lcrt_std.results.findings import ImputationModel
+from lcrt_std.pipeline.imputed_sums import from_imputed_sums
+from lcrt_std.pipeline.stack import SHARED, Stack, as_stack, opened_imputations
 from lcrt_std.sources.table import Table, open_table
 from lcrt_std.spec import Spec
 
 
-def from_imputations(data: Any, formula: Formula, spec: Spec, notes: Notes) -> DataSets:
+def from_imputations(data: Any, formula: Formula, spec: Spec, is_custom: bool, notes: Notes) -> DataSets:
+    data = opened_imputations(data)
+    if isinstance(data, ImputedSums):
+        return from_imputed_sums(data, formula, spec, is_custom, notes)
     stack = as_stack(data, spec, request_of(formula, spec), notes)
     spec, column = stack.spec, str(stack.spec.imputation)
     table = open_table(stack.data, request_of(formula, spec), notes)
@@ -38,12 +43,10 @@ def from_imputations(data: Any, formula: Formula, spec: Spec, notes: Notes) -> D
         _attendance(stack, table, rows, numbers[0], first.matrix.cells, unused, notes) if spec.subject else None
     )
     others = (_of_same_trial(first, other, numbers[0], k) for k, (other, _, _) in zip(numbers[1:], scanned))
-    model = None
-    if record := stack.record:
-        kinds = {name: kind for name, (kind, _) in record.variables.items()}
-        model = ImputationModel(record.imputer, record.formula, kinds, list(record.delta))
     engine = table.backend.name
-    return DataSets(spec, engine, rows.codings, attendance, first, table.confirm_unchanged, others, len(numbers), model)
+    return DataSets(
+        spec, engine, rows.codings, attendance, first, table.confirm_unchanged, others, len(numbers), stack.model
+    )
 
 
 def _imputation_numbers(table: Table, column: str, shared: bool) -> list[Any]:
@@ -77,8 +80,8 @@ def _data_sets(
         rows = completed if is_one_scan else prepare_rows(table.where(_is_in(copy, batch[0])), formula, spec, notes)
         rows, variables = with_own_scans(rows)
         scanned = scan_rows(rows, variables)
-        note_dropped_rows(rows, scanned, notes)
         copies = scanned.groups["copy"].to_numpy()
+        _note_dropped_rows(rows, scanned, batch, notes)
         shared = scanned.moments(copies == SHARED)
         for number in batch:
             moments = shared + scanned.moments(copies == number)
@@ -87,6 +90,15 @@ def _data_sets(
             matrix = model_matrix(moments, variables, notes)
             view = row_view(scanned.plan, rows, matrix.features).where(_is_in(nw.col("copy"), number))
             yield DataSet(matrix, EngineRows(view, matrix)), rows, moments.unused
+
+
+def _note_dropped_rows(rows: Rows, scanned: Scanned, numbers: list[Any], notes: Notes) -> None:
+    """Those of one imputation, the one that loses most."""
+    incomplete = scanned.groups.filter(state=State.INCOMPLETE)
+    if len(incomplete):
+        number = max(numbers, key=lambda number: incomplete.filter(copy=number)["rows"].sum())
+        own = replace(scanned, groups=scanned.groups.filter((pl.col("copy") == number) | (pl.col("copy") == SHARED)))
+        note_dropped_rows(replace(rows, frame=rows.frame.filter(_is_in(nw.col("copy"), number))), own, notes)
 
 
 def _of_same_trial(first: DataSet, other: DataSet, first_number: Any, number: Any) -> DataSet:

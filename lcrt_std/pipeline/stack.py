@@ -13,9 +13,12 @@ import polars as pl
 from lcrt_std.errors import DataError, Notes, OptionError, listing
 from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
-from lcrt_std.imputation.imputations import Imputations, Record
+from lcrt_std.imputation.imputations import Imputations
 from lcrt_std.imputation.imputed import ImputedData, imputations_of, load_imputed
+from lcrt_std.imputation.record import Record
 from lcrt_std.imputation.storage import holds_imputations
+from lcrt_std.imputation.sums.completed import ImputedSums
+from lcrt_std.results.findings import ImputationModel
 from lcrt_std.sources.files import Source
 from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
@@ -39,7 +42,7 @@ class Stack:
     spec: Spec
     shared: bool = False
     original: Any = None
-    record: Record | None = None
+    model: ImputationModel | None = None
 
 
 def is_imputed(data: Any, spec: Spec) -> bool:
@@ -48,7 +51,7 @@ def is_imputed(data: Any, spec: Spec) -> bool:
 
 
 def _is_in_parts(data: Any) -> bool:
-    return isinstance(data, ImputedData | list | tuple) or _is_kernel(data)
+    return isinstance(data, ImputedData | Imputations | list | tuple) or _is_kernel(data)
 
 
 def _is_kernel(data: Any) -> bool:
@@ -60,8 +63,8 @@ def _saved_path(data: Any) -> str | PathLike[str] | None:
     return path if isinstance(path, str | PathLike) and holds_imputations(path) else None
 
 
-def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
-    needs = request.needs
+def opened_imputations(data: Any) -> Any:
+    """What an `ImputedData` or its file holds. Imputations in any other form are returned as they are."""
     if path := _saved_path(data):
         if isinstance(data, Source) and (data.derive or data.where or data.query or data.wide):
             raise OptionError(
@@ -69,6 +72,12 @@ def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
                 "impute, which keeps the derived columns."
             )
         data = load_imputed(path)
+    return imputations_of(data) if isinstance(data, ImputedData) else data
+
+
+def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
+    """`data` comes from `opened_imputations`."""
+    needs = request.needs
     if not _is_in_parts(data):
         return Stack(data, spec)
     if spec.imputation:
@@ -77,13 +86,13 @@ def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
     while number in needs:
         number += "_"
     numbered = replace(spec, imputation=number)
-    if isinstance(data, ImputedData):
-        imputed = imputations_of(data)
-        available = imputed.original.columns
+    if isinstance(data, Imputations):
+        available = data.original.columns
         names = {name: available[position_of(name, available, notes)] for name in needs}
-        _carry_notes(imputed, spec, names, notes)
-        stacked = _stack_filled(imputed, list(dict.fromkeys(names.values())), number)
-        return Stack(stacked, _with_codings(numbered, imputed.record), True, imputed.original, imputed.record)
+        carry_record(data, notes)
+        _warn_of_strangers(data, spec, names, notes)
+        stacked = _stack_filled(data, list(dict.fromkeys(names.values())), number)
+        return Stack(stacked, with_codings(numbered, data.record), True, data.original, imputation_model(data))
     if not _is_kernel(data):
         return Stack(_stack_tables(data, request, number, notes), numbered)
     if not data.iteration_count():
@@ -92,7 +101,7 @@ def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
     return Stack(_stack_tables(tables, request, number, notes), numbered, original=data.working_data)
 
 
-def _with_codings(spec: Spec, record: Record) -> Spec:
+def with_codings(spec: Spec, record: Record) -> Spec:
     """What `impute` was told of a column's coding still holds, and forgetting it would flip the effect's sign."""
     before = Spec.from_options(record.formula, record.options)
     same_outcome = parse_formula(before.formula).response == parse_formula(spec.formula).response
@@ -106,13 +115,32 @@ def _with_codings(spec: Spec, record: Record) -> Spec:
     )
 
 
-def _carry_notes(imputed: Imputations, spec: Spec, names: Mapping[str, str], notes: Notes) -> None:
+def carry_record(imputed: Imputations | ImputedSums, notes: Notes) -> None:
+    for text in imputed.record.warnings:
+        notes.warn(text)
+    for text in imputed.record.remarks(imputed.counts):
+        notes.remark(text)
+
+
+def imputation_model(imputed: Imputations | ImputedSums) -> ImputationModel:
+    record = imputed.record
+    return ImputationModel(
+        imputer=record.imputer,
+        formula=record.formula,
+        variables={name: kind for name, (kind, _) in record.variables.items()},
+        shift=list(record.delta),
+        scale=record.scale,
+        until=record.until,
+        after_dropout=record.after_dropout,
+        jump_if=record.jump_if,
+        profile=record.profile(imputed.described()) if record.periods else None,
+        trace=imputed.trace,
+    )
+
+
+def _warn_of_strangers(imputed: Imputations, spec: Spec, names: Mapping[str, str], notes: Notes) -> None:
     """`names` maps each column of the analysis to its spelling in the table."""
     record = imputed.record
-    for text in record.warnings:
-        notes.warn(text)
-    for text in imputed.remarks():
-        notes.remark(text)
     before = Spec.from_options(record.formula, record.options)
     known = {*record.variables, *before.roles.values(), names.get(spec.subject or "")}
     strangers = [repr(name) for name in names.values() if name not in known]
@@ -130,16 +158,17 @@ def _stack_filled(imputed: Imputations, names: list[str], number: str) -> pl.Dat
     incomplete = np.zeros(len(table), bool)
     for name in imputed.filled.keys() & names:
         incomplete[imputed.filled[name].rows] = True
+    is_due = ~np.isin(np.arange(len(table)), imputed.ended)
     if not incomplete.any():
-        incomplete[0] = True  # An imputation is known only by having a row.
+        incomplete[is_due.argmax()] = True  # An imputation is known only by having a row.
     numbers = range(1, imputed.record.m + 1)
     completed = imputed.completed(table.filter(incomplete), np.flatnonzero(incomplete), numbers)
-    parts = [(SHARED, table.filter(~incomplete)), *zip(numbers, completed)]
+    parts = [(SHARED, table.filter(is_due & ~incomplete)), *zip(numbers, completed)]
     return pl.concat([part.with_columns(pl.lit(k, pl.Int16).alias(number)) for k, part in parts], rechunk=False)
 
 
 def _stack_tables(sources: Sequence[Any], request: Request, number: str, notes: Notes) -> Any:
-    from lcrt_std.imputation.gather import with_own_names
+    from lcrt_std.imputation.rows.gather import with_own_names
 
     needs = request.needs
     if len(sources) < 2:

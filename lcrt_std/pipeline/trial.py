@@ -35,7 +35,7 @@ def open_trial(data: Any, spec: Spec, notes: Notes, is_custom: bool = False) -> 
     if (summary := as_summary(data)) is not None:
         data_sets = from_summary(summary, formula, spec, is_custom, notes)
     elif is_imputed(data, spec):
-        data_sets = from_imputations(data, formula, spec, notes)
+        data_sets = from_imputations(data, formula, spec, is_custom, notes)
     else:
         data_sets = from_table(data, formula, spec, is_custom, notes)
     spec, matrix = data_sets.spec, data_sets.first.matrix

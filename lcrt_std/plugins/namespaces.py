@@ -7,8 +7,9 @@ import polars as pl
 
 from lcrt_std.errors import DataError, OptionError
 from lcrt_std.estimands import Column
-from lcrt_std.imputation.api import Imputer, impute
+from lcrt_std.imputation.api import impute
 from lcrt_std.imputation.imputed import ImputedData
+from lcrt_std.imputation.request import AfterDropout, Imputer
 from lcrt_std.options import FitOptions, PlainEstimand, checks_options, option_names, refuse_unknown
 from lcrt_std.pipeline import fit as api
 from lcrt_std.plugins import expressions, stages
@@ -106,6 +107,9 @@ class FrameNamespace(Generic[Frame]):
         imputer: Imputer = "miceforest",
         auxiliary: Sequence[str] | str = (),
         closed: bool = False,
+        until: str | None = None,
+        after_dropout: AfterDropout = "at_random",
+        jump_if: str | None = None,
         iterations: int = 5,
         keep: Names = None,
         model: Any = None,
@@ -120,6 +124,9 @@ class FrameNamespace(Generic[Frame]):
             imputer=imputer,
             auxiliary=auxiliary,
             closed=closed,
+            until=until,
+            after_dropout=after_dropout,
+            jump_if=jump_if,
             iterations=iterations,
             keep=keep,
             model=model,

@@ -228,7 +228,17 @@ def _imputation(found: Findings) -> list[str]:
         "would vary on imputing again."
     )
     table = markup.table(diagnostics.imputation_table(found), "What the missing values cost")
-    return [element("h3", "Imputation"), element("p", introduction), table]
+    parts, model = [element("h3", "Imputation"), element("p", introduction), table], found._imputation_model
+    if model is not None and model.profile is not None and "imputed" in model.profile["values"]:
+        caption = (
+            "Imputed outcomes differ from observed ones where those who left differ from those who stayed. They "
+            "should still be plausible."
+        )
+        parts.append(_figure(found, "imputed", "Observed beside imputed outcomes, by period and arm.", caption))
+    if model is not None and model.trace is not None and len(model.trace):
+        caption = "Each line should wander about one level. A trend calls for more iterations."
+        parts.append(_figure(found, "chains", "Summaries of the imputation model after each sweep.", caption))
+    return parts
 
 
 def _working_model(found: Findings) -> list[str]:

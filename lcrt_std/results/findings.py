@@ -101,13 +101,21 @@ class Estimates:
 class ImputationModel:
     """How `impute` filled in the data. `variables` gives the kind of each column in its model, the outcome first.
 
-    `shift` was applied to the imputed outcomes under treatment, then under control.
+    `shift` was applied to the imputed outcomes under treatment, then under control. `scale` is that of the
+    outcome's model, in words; it is empty, and the tables are None, for imputations saved in format 1.
     """
 
     imputer: str
     formula: str
     variables: dict[str, str]
     shift: list[float]
+    scale: str = ""
+    until: str | None = None
+    after_dropout: str = "at_random"
+    jump_if: str | None = None
+    # The count, mean and sd of the outcomes by period, treated and values ("observed" or "imputed").
+    profile: pl.DataFrame | None = None
+    trace: pl.DataFrame | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -14,6 +14,7 @@ from lcrt_std.formula.syntax import column_names
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.imputation.imputations import Imputations
 from lcrt_std.imputation.imputed import ImputedData, imputations_of, load_imputed
+from lcrt_std.imputation.sums.completed import ImputedSums
 from lcrt_std.options import FitOptions, checks_options
 from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.spec import Spec
@@ -48,9 +49,10 @@ def tipping_point(
     imputations = imputations_of(imputed)
     record = imputations.record
     spec = Spec.from_options(record.formula if formula is None else formula, {**record.options, **options})
-    if record.outcome not in column_names(parse_formula(spec.formula).response):
+    response = parse_formula(spec.formula).response
+    if record.outcome not in (*column_names(response), str(response)):
         raise OptionError(f"Only the imputed outcome, {record.outcome!r}, can be shifted; impute with this formula.")
-    if record.outcome not in imputations.filled:
+    if record.outcome not in imputations.counts:
         raise DataError(f"No value of {record.outcome!r} was imputed, so there is nothing to shift.")
     treated = _default_shifts(imputations) if delta_treated is None else _shifts("delta_treated", delta_treated)
     pairs = list(itertools.product(treated, _shifts("delta_control", delta_control)))
@@ -78,12 +80,19 @@ def tipping_point(
     )
 
 
-def _default_shifts(imputations: Imputations) -> list[float]:
+def _default_shifts(imputations: Imputations | ImputedSums) -> list[float]:
     name = imputations.record.outcome
     step = 0.5
     if imputations.record.variables[name][0] not in ("binary", "count"):
-        step = float(f"{imputations.original[name].drop_nulls().to_numpy().std() / 2:.2g}") or step
+        step = float(f"{_observed_sd(imputations) / 2:.2g}") or step
     return [float(f"{step * k:.6g}") for k in range(-4, 5)]
+
+
+def _observed_sd(imputations: Imputations | ImputedSums) -> float:
+    if isinstance(imputations, Imputations):
+        return imputations.original[imputations.record.outcome].drop_nulls().to_numpy().std()
+    count, mean, sd = np.array(imputations.record.observed).T
+    return np.sqrt(np.average(sd**2 + (mean - np.average(mean, weights=count)) ** 2, weights=count))
 
 
 def _shifts(option: str, given: Any) -> list[float]:

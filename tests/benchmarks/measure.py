@@ -2,6 +2,7 @@
 
 import json
 import os
+import pickle
 import sys
 import time
 import warnings
@@ -78,6 +79,18 @@ def impute(path, formula, imputer):
     }
 
 
+def from_sums(path, formula, engine="polars"):
+    """Imputation and the pooled fit, once."""
+    import lcrt_std
+
+    data = spark_session().read.parquet(path) if engine == "spark" else lcrt_std.read(path, engine=engine)
+    start = time.perf_counter()
+    imputed = lcrt_std.impute(data, formula, subject="subject", m=20, seed=1, imputer="summaries")
+    imputing = time.perf_counter() - start
+    lcrt_std.fit(imputed, formula, subject="subject").tidy()
+    return {"seconds": time.perf_counter() - start, "imputing": imputing, "kept": len(pickle.dumps(imputed)) / 2**20}
+
+
 def peak_megabytes():
     """Linux's high-water mark, which unlike getrusage's does not inherit the parent's."""
     line = next(line for line in Path("/proc/self/status").read_text().splitlines() if line.startswith("VmHWM"))
@@ -87,5 +100,5 @@ def peak_megabytes():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task = json.loads(sys.argv[1])
-    found = {"floor": floor, "fit": fit, "pooled": pooled, "impute": impute}[task.pop("kind")](**task)
+    found = {work.__name__: work for work in (floor, fit, pooled, impute, from_sums)}[task.pop("kind")](**task)
     print(json.dumps(found | {"megabytes": peak_megabytes()}))

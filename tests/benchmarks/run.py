@@ -1,7 +1,7 @@
 """Prints the speed and memory targets with the ratios measured in this run, as a Markdown table.
 
     python tests/benchmarks/run.py                        # the targets; needs 6 GB of disk
-    python tests/benchmarks/run.py imputers spark billion # the longer runs
+    python tests/benchmarks/run.py imputers spark billion # the longer runs; also from_sums, from_sums_on_spark
 
 Run it on an idle Linux machine. The comparison with R needs Rscript and the shared reference folder.
 """
@@ -159,6 +159,24 @@ def imputers(folder):
         at_most(f"100,000 to 1M people, {imputer}, 2 imputations", 12, large, small)
 
 
+def from_sums(folder, people=10 * MILLION, engines=ENGINES):
+    formula = f"y ~ {TERMS.replace(' + x3', '')}{NESTED} + (1|subject)"
+    path = registries.cohort(folder, people, 0.25)
+    for engine in engines:
+        ours = measure("from_sums", path, formula=formula, engine=engine)
+        cases = measure("fit", path, formula=formula, subject="subject", engine=engine)
+        work = (
+            f"{people // MILLION}M people by 6 visits, 20 imputations from sums and their fit, {engine} "
+            f"({ours['imputing']:.0f} s imputing, {ours['kept']:.0f} MB kept, peak {ours['megabytes']:.0f} MB against "
+            f"{cases['megabytes']:.0f} MB)"
+        )
+        at_most(work, 5, ours["seconds"], cases["seconds"], " a complete-case fit")
+
+
+def from_sums_on_spark(folder):
+    from_sums(folder, MILLION, ["spark"])
+
+
 def spark(folder):
     small, large = (
         fit(registries.registry(folder, rows * MILLION), "linear", "spark")["seconds"] for rows in (10, 100)
@@ -174,7 +192,7 @@ def billion(folder):
 
 
 TARGETS = (against_r, against_floor, memory, growth, periods, cohort, pooling, start_up)
-PARTS = {part.__name__: part for part in (*TARGETS, imputers, spark, billion)}
+PARTS = {part.__name__: part for part in (*TARGETS, imputers, from_sums, from_sums_on_spark, spark, billion)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -68,7 +68,7 @@ def test_other_files_are_refused(imputed, tmp_path):
     for message, write in [
         ("not a whole file", lambda to: to.write_bytes(content[:-50])),
         ("not a whole file", table.write_parquet),
-        ("format 2", lambda to: table.write_parquet(to, metadata={KEY: json.dumps(about | {"format": 2})})),
+        ("format 3", lambda to: table.write_parquet(to, metadata={KEY: json.dumps(about | {"format": 3})})),
         ("damaged", lambda to: table[1:].write_parquet(to, metadata={KEY: json.dumps(about)})),
         ("damaged", lambda to: table.reverse().write_parquet(to, metadata={KEY: json.dumps(about)})),
     ]:

@@ -130,6 +130,56 @@ def test_only_summaries_reach_the_driver(remote, monkeypatch):
     assert max(lengths) == 36
 
 
+@pytest.mark.parametrize("imputer", ["multilevel", "summaries"])
+def test_imputations_agree_with_polars(remote, imputer):
+    person = pl.col("subject")
+    data = trial(cohort=True, dropout=0.2).with_columns(left=person % 2 == 0, last=pl.when(person % 9 == 0).then(2))
+    data = data.with_columns(y=pl.when(pl.col("period") <= pl.col("last").fill_null(9)).then("y"))
+    options = {"m": 2, "seed": 1, "iterations": 1, "imputer": imputer, "subject": "subject", "until": "last"}
+    options |= {"after_dropout": "jump_to_reference", "jump_if": "left"}
+    there, here = (lcrt_std.impute(table, BASE, **options) for table in (remote(data), data))
+    assert_agree(lcrt_std.fit(there, BASE), lcrt_std.fit(here, BASE), 1e-6)
+
+
+def assert_imputed_alike(table, rows, extra):
+    options = {"m": 2, "seed": 1, "iterations": 1, "imputer": "multilevel", "subject": "subject"}
+    imputed = lcrt_std.impute(table, BASE, **options)
+    assert imputed.original.select(extra).null_count().sum_horizontal().item() == 0
+    assert lcrt_std.impute(table, BASE, keep=extra, **options).original.schema.keys() >= set(extra)
+    assert_agree(lcrt_std.fit(imputed, BASE), lcrt_std.fit(lcrt_std.impute(rows, BASE, **options), BASE), 1e-6)
+
+
+def test_impute_carries_the_types_of_postgres(own_session):
+    rows = trial(cohort=True, dropout=0.2)
+    own_session.create_table("typed", as_arrow(rows), temp=True)
+    extra = {
+        "visit": "uuid DEFAULT gen_random_uuid()",
+        "fee": "numeric DEFAULT 1.25",
+        "price": "numeric(8, 2) DEFAULT 3",
+        "details": "jsonb DEFAULT '{\"a\": 1}'",
+        "wait": "interval DEFAULT '1 month 2 days'",
+        "codes": "numeric[] DEFAULT '{1, 2.5}'",
+        "entered": "timestamptz DEFAULT now()",
+    }
+    for name, kind in extra.items():
+        own_session.con.execute(f"ALTER TABLE typed ADD {name} {kind}")
+    own_session.con.execute("ALTER TABLE typed ALTER x2 TYPE numeric, ALTER subject TYPE numeric")
+    assert_imputed_alike(own_session.table("typed"), rows, list(extra))
+
+
+def test_impute_carries_the_types_of_spark(spark):
+    rows = trial(cohort=True, dropout=0.2)
+    extra = {
+        "fee": "CAST(1.25 AS DECIMAL(38, 18))",
+        "details": "parse_json('{}')",
+        "wait": "INTERVAL '1' MONTH",
+        "codes": "map('a', 1)",
+        "entered": "current_timestamp()",
+    }
+    table = spark.createDataFrame(as_arrow(rows)).selectExpr("*", *(f"{x} AS {name}" for name, x in extra.items()))
+    assert_imputed_alike(table, rows, list(extra))
+
+
 AWKWARD = awkward_text()
 ZONED = trial().with_columns(period=pl.datetime(2021, 11, 7, pl.col("period") + 6, time_zone="UTC"))
 ONE_ZERO = trial().with_columns(pl.col("days") * (pl.int_range(pl.len()) != 7))

@@ -11,6 +11,7 @@ from lcrt_std.engine.rows import request_of
 from lcrt_std.errors import DataError, LimitError, Notes, label, plural
 from lcrt_std.formula.syntax import Name
 from lcrt_std.formula.terms import Formula
+from lcrt_std.imputation.request import ImputationSpec
 from lcrt_std.sources.engines.backends import Backend
 from lcrt_std.sources.formats.wide import is_same_period, visit_of
 from lcrt_std.sources.inputs import open_any
@@ -21,7 +22,6 @@ from lcrt_std.sources.values.derived_labels import names_in
 from lcrt_std.sources.values.headers import matches
 from lcrt_std.sources.values.labels import code_of, with_label
 from lcrt_std.sources.values.whole import typed_whole
-from lcrt_std.spec import Spec
 
 MOST_ROWS = 30_000_000
 
@@ -29,17 +29,15 @@ MOST_ROWS = 30_000_000
 def too_many_rows() -> LimitError:
     return LimitError(
         f"Imputation holds every row in memory, and its limit is {MOST_ROWS:,} rows, missed visits included. "
-        "Impute elsewhere and pass the stacked table with imputation=."
+        "Use imputer='summaries', or impute elsewhere and pass the stacked table with imputation=."
     )
 
 
-def gather(
-    data: Any, formula: Formula, spec: Spec, auxiliary: Sequence[str], keep: Sequence[str] | None, notes: Notes
-) -> pl.DataFrame:
+def gather(data: Any, formula: Formula, task: ImputationSpec, notes: Notes) -> pl.DataFrame:
     """The columns that the model uses, typed as `fit` has them, and those in `keep`: without it, all others."""
+    spec, keep = task.analysis, task.keep
     request = request_of(formula, spec)
-    needs: dict[str, Any] = dict(request.needs)
-    needs |= {name: "value" for name in auxiliary if name not in needs}
+    needs: dict[str, Any] = task.with_own_needs(request.needs)
     for name in needs:
         if name.startswith("^") and name.endswith("$"):
             raise DataError(f"polars takes the column name {name!r} for a pattern. Rename the column to impute it.")
@@ -60,7 +58,7 @@ def gather(
         spare: dict[str, Any] = {name: "spare" for name in keep if name not in needs}
         table = open_table(data, replace(request, needs=needs | spare), notes)
         _check_size(table.backend, table.frame.to_native())
-    used = with_own_names(table, table.backend.collect(table.frame).lazy()).collect()
+    used = with_own_names(table, table.backend.collect(table.backend.portable(table.frame)).lazy()).collect()
     table.confirm_unchanged()
     columns = {column.name: column for column in whole if column.dtype != pl.Object}
     columns |= {column.name: _kept_as_text(column, needs.get(column.name)) for column in used}

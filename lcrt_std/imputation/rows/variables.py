@@ -1,6 +1,7 @@
 """The columns of the imputation model, each held once for every unit it belongs to."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -8,40 +9,18 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.errors import DataError, Notes, label
-from lcrt_std.imputation.visits import Unit, Visits, is_constant, is_personal, known_rows, taken
+from lcrt_std.imputation.rows.visits import Unit, Visits, is_constant, is_personal, known_rows, taken
 
 # "continuous" may take any value; "ordered" and "count" only values that were observed.
 Kind = Literal["continuous", "ordered", "count", "binary", "categorical"]
 MOST_DUMMIES = 50
 
 
-@dataclass(frozen=True)
-class LatentScale:
-    """A latent normal scale. Value k of `support` stands for the interval between `cuts` k - 1 and k."""
-
-    support: Array  # (distinct value,)
-    centres: Array  # (distinct value,)
-    cuts: Array  # (distinct value - 1,)
-    tied: Array  # (distinct value,): whether it was observed more than once
-
-    @classmethod
-    def of(cls, observed: Array, by_rank: bool) -> "LatentScale":
-        from scipy.special import ndtri
-
-        support, counts = np.unique(observed, return_counts=True)
-        centre, spread = observed.mean(), observed.std() or 1.0
-        if by_rank:
-            below = np.cumsum(counts) / len(observed)
-            return cls(support, ndtri(below - counts / 2 / len(observed)), ndtri(below[:-1]), counts > 1)
-        centres = (support - centre) / spread
-        return cls(support, centres, (centres[1:] + centres[:-1]) / 2, counts > 1)
-
-
 @dataclass
 class ModelledColumn:
     """`values` has one entry for each unit: a number, or a position in `labels`. Imputation overwrites `missing`.
 
-    `scores` are the same values on the scale where they are modelled.
+    `scores` are the same values on the scale where a covariate is modelled.
     """
 
     name: str
@@ -53,9 +32,6 @@ class ModelledColumn:
     missing: Array  # (unit,)
     labels: pl.Series | None
     dtype: pl.DataType
-    scale: LatentScale | None = None
-    # The levels that get a model of their own, in the order in which they are split off.
-    levels: tuple[int, ...] = ()
 
     @property
     def incomplete(self) -> bool:
@@ -69,18 +45,16 @@ class ModelledColumn:
             return self.labels.gather(values.astype(np.int64))
         return pl.Series(self.name, values).cast(self.dtype)
 
-    def columns(self) -> list[Array]:
-        """The variable as predictors, by unit."""
-        return dummies(self.values.astype(np.int64))[1:] if self.kind == "categorical" else [self.scores]
+    @cached_property
+    def levels(self) -> Array:
+        return commonest(self.values[~self.missing].astype(np.int64))
+
+    def columns(self, values: Array) -> list[Array]:
+        """Some `values` or scores of the variable, as predictors."""
+        return [values == level for level in self.levels[1:]] if self.kind == "categorical" else [values]
 
     def fill(self, units: Array, values: Array, scores: Array) -> None:
         self.values[units], self.scores[units] = values, scores
-
-    def rescale(self, by_rank: bool) -> None:
-        """After `start`: impute only observed values, modelled as they are or `by_rank` as normal scores."""
-        self.scale = LatentScale.of(self.values[~self.missing], by_rank)
-        if by_rank:
-            self.scores = self.scale.centres[np.unique(self.values, return_inverse=True)[1]]
 
     def start(self, rng: np.random.Generator) -> None:
         """Fill with observed values taken at random."""
@@ -88,11 +62,10 @@ class ModelledColumn:
         self.fill(self.missing, self.values[donors], self.scores[donors])
 
 
-def dummies(codes: Array) -> list[Array]:
-    """Indicators of the commonest levels, commonest first. The rest share the absence of any."""
+def commonest(codes: Array) -> Array:
+    """The levels that are told apart as predictors, commonest first."""
     counts = np.bincount(codes)
-    common = np.argsort(-counts, kind="stable")[:MOST_DUMMIES]
-    return [codes == level for level in common if counts[level]]
+    return np.argsort(-counts, kind="stable")[: min(MOST_DUMMIES, np.count_nonzero(counts))]
 
 
 def covariate(column: pl.Series, visits: Visits, is_factor: bool, notes: Notes) -> ModelledColumn:

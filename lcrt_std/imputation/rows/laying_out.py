@@ -1,8 +1,7 @@
 """The rows to be completed: checked, joined by a cohort's missed visits, and put in one fixed order."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Literal
+from dataclasses import replace
+from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -12,46 +11,18 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cohort import refuse_repeated_visit
 from lcrt_std.engine.diagnose import refuse_missing_key, refuse_unusable
 from lcrt_std.engine.rows import Rows, State, prepare_rows, refuse_too_many, request_of
-from lcrt_std.errors import DataError, Notes, label, listing, plural
+from lcrt_std.errors import DataError, Notes, label
 from lcrt_std.formula.terms import Formula
-from lcrt_std.imputation.gather import MOST_ROWS, too_many_rows
+from lcrt_std.imputation import follow_up
+from lcrt_std.imputation.request import ImputationSpec
+from lcrt_std.imputation.rows.gather import MOST_ROWS, too_many_rows
+from lcrt_std.imputation.rows.visits import Ended, Visits, is_constant, is_personal, known_rows, renumbered, taken
+from lcrt_std.imputation.sampler.terms import mean_code
+from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
+from lcrt_std.sources.values.coding import binary_coding
 from lcrt_std.sources.values.periods import require_order
 from lcrt_std.spec import Spec
-
-Unit = Literal["cluster", "cell", "person", "row"]
-
-
-@dataclass(frozen=True)
-class Visits:
-    """One entry for each row that takes part, sorted so that the input's order cannot matter.
-
-    `row` is its place in the table. `group` numbers the combinations of period, arm and implementation.
-    """
-
-    row: Array  # (visit,)
-    cluster: Array  # (visit,)
-    period: Array  # (visit,)
-    arm: Array  # (visit,)
-    group: Array  # (visit,)
-    person: Array | None  # (visit,)
-
-    @cached_property
-    def cell(self) -> Array:
-        return renumbered(self.cluster * (int(self.period.max()) + 1) + self.period)
-
-    def units(self, level: Unit) -> Array | None:
-        """Each row's unit at a level; None for rows themselves."""
-        return None if level == "row" else getattr(self, level)
-
-
-def renumbered(codes: Array) -> Array:
-    """The same groups as 0, 1, ... without gaps."""
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
-
-
-def group_means(values: Array, groups: Array) -> Array:
-    return np.bincount(groups, values) / np.maximum(np.bincount(groups), 1)
 
 
 def with_roles(table: pl.DataFrame, formula: Formula, spec: Spec, notes: Notes) -> Rows:
@@ -62,10 +33,10 @@ def with_roles(table: pl.DataFrame, formula: Formula, spec: Spec, notes: Notes) 
 
 
 def lay_out(
-    table: pl.DataFrame, rows: Rows, outcome: str, modelled: list[str], closed: bool, notes: Notes
+    table: pl.DataFrame, rows: Rows, modelled: list[str], task: ImputationSpec, notes: Notes
 ) -> tuple[pl.DataFrame, Visits]:
     """`table` with a row for each missed visit at its end, and the visits. `rows` comes from `with_roles`."""
-    spec = rows.spec
+    spec, outcome = rows.spec, modelled[0]
     roles = _checked_roles(rows)
     cluster = _codes(roles["cluster"])
     periods, order_known = rows.order(roles["period"].unique().to_list())
@@ -75,19 +46,18 @@ def lay_out(
     size = (int(cluster.max()) + 1) * len(periods)
     arm, arm_row = _cell_arms(roles, cell, size, spec)
     skipped = np.bincount(cell, roles["skip"].to_numpy(), size) > 0 if "skip" in roles else np.zeros(size, bool)
-    group = np.arange(size) % len(periods) * 4 + skipped * 2 + arm
+    group = mean_code(np.arange(size) % len(periods), skipped, arm)
 
     seen = table[outcome].is_not_null().to_numpy()
     if not seen.any():
         raise DataError(f"Column {outcome!r} has no observed value to impute from. Check the column and any filter.")
     supported = np.bincount(group[cell[seen]], minlength=4 * len(periods))[group] > 0
     if (lost := ~supported[cell] & ~skipped[cell]).any():
-        notes.warn(
-            f"In period(s) {listing([periods[j] for j in np.unique(period[lost])])} one arm or both have no observed "
-            f"{outcome!r}, so {plural(int(lost.sum()), 'row')} there cannot be imputed and stay missing."
+        follow_up.warn_of_unobserved_arms(
+            [periods[j] for j in np.unique(period[lost])], outcome, int(lost.sum()), notes
         )
     table = _spread(table, spec.treatment, arm_row[cell])
-    person = None
+    person, last, ended = None, None, Ended(np.zeros(0, np.int64))
     if spec.subject:
         require_order(order_known, periods, spec.period, "Imputing a cohort")
         person = _people(rows, roles, cluster, period)
@@ -97,14 +67,19 @@ def lay_out(
                 known = table[name].is_not_null().to_numpy()
                 table = _spread(table, name, known_rows(known, person, int(person.max()) + 1)[person])
         held = (arm_row >= 0).reshape(-1, len(periods))
-        if empty := int((~held).sum()):
-            notes.warn(
-                f"Nobody is imputed in the {plural(empty, 'cluster-period')} without any row. If visits were due "
-                "there, add one person's row that states the treatment."
-            )
-        expected = held & supported.reshape(held.shape)
-        new_person, new_period, own_row = _missed(person, cluster, period, held, expected, closed, notes)
-        new_cell = cluster[own_row] * len(periods) + new_period
+        follow_up.warn_of_empty_cells(int((~held).sum()), notes)
+        own_row, present = _presence(person, period, len(periods))
+        due = (held & supported.reshape(held.shape))[cluster[own_row]]
+        due &= follow_up.since_joining(present, held[cluster[own_row]], np.ones(len(due)), task.closed, notes)
+        if task.until is not None:
+            last = _last_periods(table, task.until, outcome, roles, person, period, periods)
+            is_after = np.arange(len(periods)) > last[:, None]
+            counts = int(is_after.any(axis=1).sum()), int((due & is_after).sum())
+            ended, due = Ended(np.flatnonzero(period > last[person]), counts), due & ~is_after
+        if len(person) + (due & ~present).sum() > MOST_ROWS:
+            raise too_many_rows()
+        new_person, new_period = np.nonzero(due & ~present)
+        new_cell = cluster[own_row[new_person]] * len(periods) + new_period
         added = _added_rows(table, spec, modelled, {"person": (person, new_person), "cell": (cell, new_cell)})
         table = pl.concat([table, added], rechunk=True)
         person, cell = np.concatenate([person, new_person]), np.concatenate([cell, new_cell])
@@ -114,8 +89,11 @@ def lay_out(
         names = [*sorted(modelled), *sorted(others)]
         keys = pl.DataFrame({"cell": cell} | {f"k{k}": table[name] for k, name in enumerate(names)})
         order = keys.select(pl.arg_sort_by(keys.columns, maintain_order=True)).to_series().to_numpy()
-    order = order[supported[cell[order]]].astype(np.int64)
+    order = order[supported[cell[order]] & ~np.isin(order, ended.rows)].astype(np.int64)
     cell = cell[order]
+    endings = []
+    if person is not None and last is not None:
+        endings = follow_up.endings(cell % len(periods), last[person[order]], len(periods))
     return table, Visits(
         row=order,
         cluster=renumbered(cell // len(periods)),
@@ -123,7 +101,47 @@ def lay_out(
         arm=arm[cell].astype(float),
         group=renumbered(group[cell]),
         person=None if person is None else renumbered(person[order]),
+        periods=[periods[at] for at in np.unique(cell % len(periods))],
+        group_codes=np.unique(group[cell]),
+        endings=endings,
+        ended=ended,
     )
+
+
+def jumping_visits(table: pl.DataFrame, visits: Visits, missing: Array, task: ImputationSpec, notes: Notes) -> Array:
+    """(visit,): whether it is treated, after the person's last observed outcome, and to jump to reference."""
+    if not task.jumps:
+        return np.zeros(len(missing), bool)
+    person = np.arange(len(missing)) if visits.person is None else visits.person
+    last_seen = np.full(int(person.max()) + 1, -1)
+    np.maximum.at(last_seen, person[~missing], visits.period[~missing])
+    jumps = (visits.period > last_seen[person]) & (visits.arm == 1)
+    if task.jump_if is None:
+        return jumps
+    opened = open_table(table.select(task.jump_if), Request({task.jump_if: "value"}), notes)
+    coded = opened.frame.select(mark=binary_coding(opened, task.jump_if, None, None).value)
+    marks = opened.backend.collect(coded)["mark"].fill_null(0).to_numpy()
+    if len(wrong := marks[(marks != 0) & (marks != 1)]):
+        raise follow_up.not_a_mark(task.jump_if, wrong[0])
+    return jumps & (np.bincount(person, marks[visits.row]) > 0)[person]
+
+
+def _last_periods(
+    table: pl.DataFrame, until: str, outcome: str, roles: pl.DataFrame, person: Array, period: Array, periods: list[Any]
+) -> Array:
+    """(person,): the position of the last period alive. Any one of a person's rows may state it."""
+
+    def named(row: int) -> str:
+        return f"person {label(roles['subject'][row])} of cluster {label(roles['cluster'][row])}"
+
+    column = table[until].alias("")
+    stated = taken(column, known_rows(column.is_not_null().to_numpy(), person, int(person.max()) + 1))
+    for row in (stated.gather(person) != column).arg_true().head(1):
+        raise follow_up.changing_last_period(until, named(row))
+    last = follow_up.last_positions(stated.to_list(), periods, until)
+    for row in np.flatnonzero(table[outcome].is_not_null().to_numpy() & (period > last[person]))[:1].tolist():
+        raise follow_up.seen_after_last_period(until, outcome, f"{named(row)} in period {label(periods[period[row]])}")
+    return last
 
 
 def _codes(values: pl.Series) -> Array:
@@ -168,32 +186,6 @@ def _cell_arms(roles: pl.DataFrame, cell: Array, size: int, spec: Spec) -> tuple
     return treated.astype(np.int64), known_rows(~np.isnan(arm), cell, size)
 
 
-def known_rows(known: Array, units: Array, count: int) -> Array:
-    """For each unit a row where `known` holds, or -1."""
-    found = np.full(count, -1)
-    found[units[known]] = np.flatnonzero(known)
-    return found
-
-
-def taken(column: pl.Series, rows: Array) -> pl.Series:
-    """The values at `rows`, with a null for -1."""
-    return column.alias("").gather(pl.Series(rows).replace(-1, None)).alias(column.name)
-
-
-def is_constant(column: pl.Series, units: Array) -> bool:
-    """Whether a value repeats within some unit, and none changes within any."""
-    column = column.alias("")
-    known = column.is_not_null().to_numpy()
-    example = known_rows(known, units, int(units.max()) + 1)
-    return bool(known.sum() > (example >= 0).sum() and (taken(column, example[units]) == column).all())
-
-
-def is_personal(column: pl.Series, person: Array, period: Array) -> bool:
-    """Whether it is a baseline value: the same at all of a person's visits, or recorded in one period only."""
-    recorded = period[column.is_not_null().to_numpy()]
-    return bool(len(recorded)) and (recorded.min() == recorded.max() or is_constant(column, person))
-
-
 def _spread(table: pl.DataFrame, name: str, rows: Array) -> pl.DataFrame:
     column = table[name]
     return table.with_columns(column.zip_with(column.is_not_null(), taken(column, rows)))
@@ -207,29 +199,14 @@ def _people(rows: Rows, roles: pl.DataFrame, cluster: Array, period: Array) -> A
     return person
 
 
-def _missed(
-    person: Array, cluster: Array, period: Array, held: Array, expected: Array, closed: bool, notes: Notes
-) -> tuple[Array, Array, Array]:
-    """Person and period of each visit without a row, and another row of that person."""
+def _presence(person: Array, period: Array, periods: int) -> tuple[Array, Array]:
+    """A row of each person, and (person, period): whether there is one."""
     people = int(person.max()) + 1
-    if people * held.shape[1] > 20 * MOST_ROWS:
+    if people * periods > 20 * MOST_ROWS:
         raise too_many_rows()
-    own_row = known_rows(np.ones(len(person), bool), person, people)
-    present = np.zeros((people, held.shape[1]), bool)
+    present = np.zeros((people, periods), bool)
     present[person, period] = True
-    missed = expected[cluster[own_row]] & ~present
-    late = int((present.argmax(axis=1) > held.argmax(axis=1)[cluster[own_row]]).sum())
-    if late and not closed:
-        missed &= np.logical_or.accumulate(present, axis=1)
-        notes.warn(
-            f"The cohort looks open: for {plural(late, 'person', 'people')} the first row comes after the cluster's "
-            "first period, and nothing is imputed before it. If everyone was enrolled from the start, pass "
-            "closed=True (--closed)."
-        )
-    if len(person) + missed.sum() > MOST_ROWS:
-        raise too_many_rows()
-    new_person, new_period = np.nonzero(missed)
-    return new_person, new_period, own_row[new_person]
+    return known_rows(np.ones(len(person), bool), person, people), present
 
 
 def _added_rows(

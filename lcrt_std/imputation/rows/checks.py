@@ -1,4 +1,4 @@
-"""The check of the formula's covariates that `fit` makes, made before the time is spent on imputing."""
+"""The check of the formula's covariates that `fit` makes, for `impute` to make too."""
 
 from dataclasses import replace
 

@@ -1,0 +1,1 @@
+"""The imputers that fill in single rows: "multilevel" and "miceforest"."""

@@ -1,0 +1,1 @@
+"""The Gibbs sampler that every imputer uses. docs/mathematics.md derives it."""
