@@ -11,7 +11,7 @@ import polars as pl
 from lcrt_std import limits
 from lcrt_std.engine.aggregate import CELL
 from lcrt_std.engine.plan import Measure, ScanPlan, far_centre, require_room
-from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_counts
+from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_totals
 from lcrt_std.engine.scan import Scanned, execute, extremes, measured_value, outcome_value
 from lcrt_std.engine.variables import Variables
 from lcrt_std.formula.compiler import indicator
@@ -61,7 +61,7 @@ def _look_at_first_rows(rows: Rows, variables: Variables) -> dict[str, Any]:
         head = rows.used.head(PILOT_ROWS).select(*rows.keys, **named)
         cells = head.group_by(rows.keys).agg(rows=nw.len(), **extremes(range(len(named))))
     if rows.spec.aggregates_only:
-        pilot = backend.collect(cells.select(**_overall(is_label))).row(0, named=True)
+        pilot = pilot_totals(backend, cells, _overall(is_label))
     else:
         pilot = _overall_in_memory(backend.collect(cells), is_label)
     guard_keys(rows.table, rows.spec, rows.frame, pilot)
@@ -70,7 +70,7 @@ def _look_at_first_rows(rows: Rows, variables: Variables) -> dict[str, Any]:
 
 def _overall(is_label: list[bool]) -> dict[str, nw.Expr]:
     """A cell's extremes are single people's values, so with aggregates_only the engine reduces them further."""
-    overall = pilot_counts()
+    overall = {}
     for at, is_text in enumerate(is_label):
         low, high = nw.col(f"low{at}"), nw.col(f"high{at}")
         overall[f"varies{at}"] = indicator(low != high).max()

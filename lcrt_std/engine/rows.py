@@ -1,6 +1,6 @@
 """The user's rows with their roles attached: keys, arm, outcome, and whether each is used."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -17,7 +17,7 @@ from lcrt_std.formula.functions import COMPARISONS, FACTORS
 from lcrt_std.formula.leaks import check_outcome
 from lcrt_std.formula.syntax import Call, Name, Node, Text, is_call
 from lcrt_std.formula.terms import Formula
-from lcrt_std.sources.engines.backends import Frame
+from lcrt_std.sources.engines.backends import Backend, Frame
 from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import Need, Table
@@ -251,17 +251,20 @@ def refuse_too_many(spec: Spec, clusters: int, periods: int) -> None:
         )
 
 
-def pilot_counts() -> dict[str, nw.Expr]:
-    """Of the first rows, once they are grouped by cell."""
-    distinct = {"clusters": nw.col("cluster").n_unique(), "periods": nw.col("period").n_unique()}
-    return distinct | {"cells": nw.len(), "rows": nw.col("rows").sum()}
+def pilot_totals(backend: Backend, cells: Frame, others: Mapping[str, nw.Expr]) -> dict[str, Any]:
+    """The counts of the first rows, once they are grouped into `cells`, and any `others` of their aggregates."""
+    # Each key's cells have shares that add up to 1. Narwhals' own n_unique does not run on PostgreSQL.
+    shares = {f"{key}s": constant(1) / nw.len().over(key) for key in CELL}
+    totals = cells.with_columns(**shares).select(nw.col(*shares, "rows").sum(), cells=nw.len(), **others)
+    found = backend.collect(totals).row(0, named=True)
+    return found | {name: round(found[name] or 0) for name in shares}
 
 
 def guard_keys(table: Table, spec: Spec, frame: Frame, pilot: dict[str, Any] | None = None) -> None:
     """Refuse a hopeless cluster or period column before a grouped scan fills memory with it."""
     if pilot is None:
         cells = frame.head(PILOT_ROWS).group_by(CELL).agg(rows=nw.len())
-        pilot = table.backend.collect(cells.select(**pilot_counts())).row(0, named=True)
+        pilot = pilot_totals(table.backend, cells, {})
     clusters, periods = pilot["clusters"] or 0, pilot["periods"] or 0
     refuse_too_many(spec, clusters, periods)
     if pilot["rows"] == PILOT_ROWS and clusters > limits.CLUSTERS // 8:

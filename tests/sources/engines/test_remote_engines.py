@@ -85,6 +85,7 @@ MODELS = {
     "formula": ("gaussian", " + trt:grade + ns(days, 2) + log(cell_size()) + I(x2/days > 0)", {"implementation": 1}),
     "nested": ("gaussian", " + (1|cluster/period)", {"weights": "days"}),
     "person": ("gaussian", " + trt:x2 + (1|cluster) + (1|subject)", {"subject": "subject"}),
+    "aggregates only": ("gaussian", "", {"aggregates_only": True}),
     "block": ("gaussian", "", {"subject": "subject", "corstr": "block"}),
     "logistic person": ("binomial", " + (1|subject)", {"subject": "subject"}),
     "logistic expansion": ("binomial", " + (1|cluster)", {"refits": "expansion"}),
@@ -174,7 +175,7 @@ def test_impute_carries_the_types_of_spark(spark):
         "details": "parse_json('{}')",
         "wait": "INTERVAL '1' MONTH",
         "codes": "map('a', 1)",
-        "entered": "current_timestamp()",
+        "entered": "TIMESTAMP '2021-03-01 09:00:00'",
     }
     table = spark.createDataFrame(as_arrow(rows)).selectExpr("*", *(f"{x} AS {name}" for name, x in extra.items()))
     assert_imputed_alike(table, rows, list(extra))
