@@ -36,7 +36,7 @@ def fit(path, formula, engine="polars", in_memory=False, **options):
 
     if engine == "spark":
         data = spark_session().read.parquet(path)
-        lcrt_std.fit(data.limit(500_000), formula, **options)
+        lcrt_std.fit(data.filter("cluster < 20"), formula, **options)
     else:
         data = pl.read_csv(path) if in_memory else lcrt_std.read(path, engine=engine)
     import scipy.special  # noqa: F401  (so that no run pays for the import)

@@ -40,6 +40,7 @@ class Groups:
 
     pattern: Array  # (group,)
     cell: Array  # (group, response)
+    pairs: Array  # (group x response x response,): each pair's place among all the clusters' pairs of slots
     people: Array  # (group,)
     members: Any  # (group, history), sparse: each member's root
     to_cells: Any  # (cell, group x response), sparse
@@ -113,7 +114,8 @@ class Layout:
         members = csr_array((self.root, (group, np.arange(len(group)))))
         shape = len(self.mean) * self.slots, cell.size
         to_cells = csr_array((np.ones(cell.size), (cell.ravel(), np.arange(cell.size))), shape=shape)
-        return Groups(self.pattern[first], cell, members @ self.root, members, to_cells)
+        pairs = (cell[:, :, None] * self.slots + cell[:, None, :] % self.slots).ravel()
+        return Groups(self.pattern[first], cell, pairs, members @ self.root, members, to_cells)
 
     @cached_property
     def _by_pattern(self) -> tuple[dict[int, Array], Array]:

@@ -39,9 +39,8 @@ class Effects:
         scales = np.zeros(layout.loading.shape[1])
         for component, effects in layout.components.items():
             scales[effects] = sd[component]
-        pairs = groups.cell[:, :, None] * slots + groups.cell[:, None, :] % slots
         weights = precision[groups.pattern] * groups.people[:, None, None]
-        within = np.bincount(pairs.ravel(), weights.ravel(), len(layout.mean) * slots**2).reshape(-1, slots, slots)
+        within = np.bincount(groups.pairs, weights.ravel(), len(layout.mean) * slots**2).reshape(-1, slots, slots)
         loading = layout.loading * scales
         roots = np.linalg.inv(np.linalg.cholesky(np.eye(len(scales)) + loading.T @ within @ loading))
         return cls(scales, within, roots, roots @ loading.T)
