@@ -21,6 +21,7 @@ from lcrt_std.pipeline.fit import fit
 from lcrt_std.pipeline.summarize import summarize
 from lcrt_std.plugins import expressions
 from lcrt_std.plugins.duckdb import register
+from lcrt_std.results.joint import Joint, joint
 from lcrt_std.results.result import Result, load
 from lcrt_std.sources.files import read
 from lcrt_std.studies.power import power
@@ -35,6 +36,7 @@ __all__ = [
     "DesignError",
     "FormulaError",
     "ImputedData",
+    "Joint",
     "LcrtError",
     "LcrtWarning",
     "LimitError",
@@ -52,6 +54,7 @@ __all__ = [
     "expressions",
     "fit",
     "impute",
+    "joint",
     "load",
     "load_imputed",
     "load_summary",

@@ -11,3 +11,4 @@ ARRAY_ENTRIES = 200_000_000
 # Rows or person histories that a model which needs them may bring to the driver.
 COLLECTED_ROWS = 5_000_000
 IMPUTATIONS = 2_000
+SUBGROUPS = 50

@@ -27,6 +27,7 @@ class ModelOptions(TypedDict, total=False):
     marginal: Marginal
     comparators: bool
     refits: Refits
+    by_exposure: bool
 
 
 class FurtherOptions(ModelOptions, total=False):
@@ -43,6 +44,11 @@ class FurtherOptions(ModelOptions, total=False):
     confidence: float
     outcome_is: OutcomeIs
     aggregates_only: bool
+    person_time: str | None
+    strata: str | None
+    probability: str | None
+    sequence: str | None
+    subgroup: str | None
 
 
 class FitOptions(FurtherOptions, total=False):

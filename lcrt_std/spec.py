@@ -69,13 +69,19 @@ class Spec:
     confidence: float = 0.95
     outcome_is: OutcomeIs = "total"
     aggregates_only: bool = False
+    person_time: str | None = None
+    strata: str | None = None
+    probability: str | None = None
+    sequence: str | None = None
+    by_exposure: bool = False
+    subgroup: str | None = None
 
     def __post_init__(self) -> None:
         for option, choices in CHOICES.items():
             require_choice(option, getattr(self, option), choices)
         if not isinstance(self.formula, str):
             raise OptionError(f"The formula must be text such as 'y ~ trt', not {self.formula!r}.")
-        for option in ("fit_implementation", "reml", "comparators", "aggregates_only"):
+        for option in ("fit_implementation", "reml", "comparators", "aggregates_only", "by_exposure"):
             if not isinstance(getattr(self, option), bool):
                 raise OptionError(f"{option}={getattr(self, option)!r} must be True or False.")
         if self.implementation is not None and not isinstance(self.implementation, str):
@@ -93,13 +99,31 @@ class Spec:
         if self.event is not None and not self.distribution.is_binary:
             raise OptionError("event= codes a binary outcome; add family='binomial'.")
         self._check_roles()
+        self._check_design()
+
+    def _check_design(self) -> None:
+        if self.person_time and self.trials:
+            raise OptionError("person_time= takes the place of trials=. Give only the rows' total time.")
+        if self.person_time and (self.distribution.is_binary or self.scale == "log_odds_ratio"):
+            raise OptionError(
+                "With person_time= the outcome is a rate, which is no risk and has no odds. Use family='poisson', "
+                "with scale='log_ratio' or 'difference'."
+            )
+        if self.strata and self.probability:
+            raise OptionError("strata= and probability= both give the chance of treatment. Use one of them.")
+        others = self.allocation | ({} if self.subgroup is None else {"subgroup": self.subgroup})
+        for role, column in others.items():
+            if not isinstance(column, str):
+                raise OptionError(f"{role}={column!r} must be the name of a column.")
+            if column == self.treatment and role != "sequence":
+                raise OptionError(f"Column {column!r} is given as both treatment and {role}.")
 
     def _check_roles(self) -> None:
         seen: dict[str, str] = {}
         for role, column in self.roles.items():
             if not isinstance(column, str):
                 raise OptionError(f"{role}={column!r} must be the name of a column.")
-            if column in seen and {role, seen[column]} != {"trials", "weights"}:
+            if column in seen and not (role == "weights" and column == self.size):
                 raise OptionError(f"Column {column!r} is given as both {seen[column]} and {role}.")
             seen[column] = role
 
@@ -110,12 +134,23 @@ class Spec:
     @property
     def roles(self) -> dict[str, str]:
         """The columns named by arguments, keyed by argument."""
-        optional = ("period", "subject", "trials", "weights", "imputation")
+        optional = ("period", "subject", "trials", "person_time", "weights", "imputation")
         named = {"cluster": self.cluster, "treatment": self.treatment}
         named |= {role: getattr(self, role) for role in optional if getattr(self, role) is not None}
         if isinstance(self.implementation, str):
             named["implementation"] = self.implementation
         return named
+
+    @property
+    def allocation(self) -> dict[str, str]:
+        """The columns that describe the randomization, keyed by argument. They may have another role too."""
+        given = {"strata": self.strata, "probability": self.probability, "sequence": self.sequence}
+        return {role: column for role, column in given.items() if column is not None}
+
+    @property
+    def size(self) -> str | None:
+        """The column of the people, or the time, that a row stands for."""
+        return self.trials or self.person_time
 
     @property
     def estimands(self) -> tuple[str, ...]:

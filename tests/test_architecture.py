@@ -15,7 +15,7 @@ LAYERS = [
     "studies",
     "pipeline",
     "results.result",
-    "results.storage",
+    "results.storage results.joint",
     "reporting",
     "summaries",
     "results",

@@ -15,7 +15,7 @@ EXAMPLES = (
     "      --m 20 --seed 1 --output imputed.parquet",
     "lcrt-std fit imputed.parquet --formula 'y ~ factor(period) + trt + x1 + x2' --subject subject",
 )
-OWN = ("weights", "implementation", "m", "iterations", "keep")
+OWN = (*options.WEIGHTING, "m", "iterations", "keep")
 
 
 def add_to(commands: Any) -> None:

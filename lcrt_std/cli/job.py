@@ -12,7 +12,7 @@ import polars as pl
 from lcrt_std.cli.streams import write_stdout
 from lcrt_std.common.atomic import atomic_path, check_writable
 from lcrt_std.errors import OptionError, OutputError
-from lcrt_std.formula.terms import parse_formula
+from lcrt_std.formula.implied import analysed
 from lcrt_std.models.support import check_supported
 from lcrt_std.pipeline.fit import fit
 from lcrt_std.pipeline.summaries import with_inherited_options
@@ -67,8 +67,8 @@ class Job:
 
     def check_options(self) -> Spec:
         """Refuse, before any data is read, whatever would otherwise fail after the fit."""
-        spec = Spec.from_options(self.formula, self.options)
-        check_supported(parse_formula(self.formula), spec, False)
+        formula, spec = analysed(Spec.from_options(self.formula, self.options))
+        check_supported(formula, spec, False)
         require_choice("format", self.outputs.format or "text", FORMATS)
         tables.check_content(self.outputs.show, self.outputs.exponentiate, spec)
         if self.estimand is not None:

@@ -13,6 +13,7 @@ from lcrt_std.spec import CHOICES
 
 READING = ("sheet", "table", "query", "encoding", "separator", "decimal", "where", "engine", "wide_period")
 COLUMNS = ("cluster", "period", "treatment", "subject", "family", "treated", "event", "period_order")
+WEIGHTING = ("weights", "implementation", "person_time", "strata", "probability", "by_exposure", "sequence", "subgroup")
 IMPUTING = ("imputer", "seed", "auxiliary", "closed", "until", "after_dropout", "jump_if")
 
 
@@ -123,6 +124,7 @@ def add_columns(parser: argparse.ArgumentParser) -> Any:
 
 
 def add_weighting(group: Any) -> None:
+    """Adds the options in WEIGHTING."""
     add = group.add_argument
     add("--weights", metavar="COLUMN", help="individual weights, which define the estimand w-ATE")
     add(
@@ -131,6 +133,12 @@ def add_weighting(group: Any) -> None:
         metavar="COLUMN|N",
         help="a 0/1 column marking implementation cells, or how many periods from a switch are",
     )
+    add("--person-time", metavar="COLUMN", help="each row's time at risk; the effects are then on rates")
+    add("--strata", metavar="COLUMN", help="the strata or pairs within which clusters were randomized")
+    add("--probability", metavar="COLUMN", help="in place of --strata, the chance of being treated in that period")
+    add("--by-exposure", action="store_true", help="add the effect at each time since the switch")
+    add("--sequence", metavar="COLUMN", help="each cluster's sequence, if absent cells hide the switch")
+    add("--subgroup", metavar="COLUMN", help="repeat the analysis for each value, and compare them")
 
 
 def add_imputing(group: Any) -> None:

@@ -10,15 +10,16 @@ from lcrt_std.reporting import tables
 from lcrt_std.studies.randomization import randomization_test
 
 EXAMPLES = ("lcrt-std permute examples/trial.csv --formula 'y ~ factor(period) + trt + x2' --permutations 99 --seed 1",)
-PERMUTING = ("strata", "sequence", "permutations", "seed")
+PERMUTING = ("permutations", "seed", "interval", "allocations", "weighted")
 
 
 def add_to(commands: Any) -> None:
     parser = options.add_command(commands, "permute", "run a randomization test, as CSV", EXAMPLES)
     add_analysis(parser)
     add = parser.add_argument_group("allocations").add_argument
-    add("--strata", metavar="COLUMN", help="within which clusters were randomized")
-    add("--sequence", metavar="COLUMN", help="each cluster's sequence, if absent cells hide it")
+    add("--allocations", metavar="FILE", help="those that were allowed: a row for each, and a column for each cluster")
+    add("--weighted", action="store_true", help="with --strata, weight cells by their chances as fit does")
+    add("--interval", action="store_true", help="add the constant effects that the test does not reject")
     add("--permutations", type=int, metavar="N", help="how many to draw; all are used if no more (default: 999)")
     add("--seed", type=int, help="makes the draws repeatable")
     parser.set_defaults(run=run)

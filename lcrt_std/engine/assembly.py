@@ -1,5 +1,7 @@
 """From moments to the model matrix: on the grid of cells, and in the features that the model's columns use."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lcrt_std import limits
@@ -13,14 +15,14 @@ from lcrt_std.engine.monomials import STATE, Monomial, Polynomial, add, primitiv
 from lcrt_std.engine.plan import require_room
 from lcrt_std.engine.variables import Variables, key_of
 from lcrt_std.errors import LimitError, Notes
-from lcrt_std.formula.functions import CELL_FUNCTIONS
+from lcrt_std.formula.functions import CELL_FUNCTIONS, uses_exposure
 from lcrt_std.formula.syntax import Name, Node, column_names, is_call, walk
 
 
 def model_matrix(moments: Moments, variables: Variables, notes: Notes) -> ModelMatrix:
     cells = cells_of(moments, variables, notes)
     require_room(cells.people.size, moments.features)
-    return _Assembly(moments, cells, variables).matrix()
+    return _Assembly(moments, cells, replace(variables, states=cells.states)).matrix()
 
 
 def feature_map(moments: Moments, features: list[Monomial]) -> Array:
@@ -74,7 +76,7 @@ class _Assembly:
             cells=self.cells,
             names=[column.name for column in columns],
             terms=[column.term for column in columns],
-            uses_treatment=np.array([self.spec.treatment in _names(column) for column in columns], bool),
+            uses_treatment=np.array([self._uses_treatment(column) for column in columns], bool),
             uses_covariates=np.array([_is_by_cell(column) or not _names(column) <= design for column in columns], bool),
             multiplier=multiplier,
             feature=np.array([*map(features.index, of_rows), len(features)]),
@@ -87,7 +89,15 @@ class _Assembly:
             slopes={node: self._slope(node) for term in self.formula.random for node in term.slopes},
             covariates=self._covariates(),
             cluster_effects=self._cluster_effects(columns, multipliers, multiplier),
+            time=self._time(),
         )
+
+    def _uses_treatment(self, column: Column) -> bool:
+        return self.spec.treatment in _names(column) or any(map(uses_exposure, column.term))
+
+    def _time(self) -> Array | None:
+        time = self.values.mean_time()
+        return None if time is None else np.where(self.cells.present.ravel(), self._on_grid(time.T).T, 1.0)
 
     def _on_grid(self, values: Array) -> Array:
         result = np.zeros((self.cells.people.size, *values.shape[1:]))

@@ -19,8 +19,9 @@ from lcrt_std.engine.variables import Variables, key_of
 from lcrt_std.errors import DataError, label
 from lcrt_std.formula.bases import Distribution, basis_columns
 from lcrt_std.formula.compiler import Compiler
-from lcrt_std.formula.functions import CELL_FUNCTIONS, hidden_values
-from lcrt_std.formula.syntax import Call, Node, Number, is_call, walk
+from lcrt_std.formula.functions import CELL_FUNCTIONS, EXPOSURE_TIME, hidden_values
+from lcrt_std.formula.implied import time_is_offset
+from lcrt_std.formula.syntax import Call, Name, Node, Number, is_call, walk
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,15 @@ class CellValues:
         a, b = np.flatnonzero(left.any(axis=0)), np.flatnonzero(right.any(axis=0))
         return np.einsum("ca,cab,cb->c", left[:, a], self.moments.products[:, a[:, None], b], right[:, b]) / self.people
 
+    def mean_time(self) -> Array | None:
+        """(weighting, cell): a row's mean person-time, if the model takes that as an offset."""
+        variables, weighted = self.variables, self.moments.weighted
+        if not time_is_offset(variables.formula, variables.spec):
+            return None
+        coefficients = self.coefficients(self.polynomial(Name(str(variables.spec.person_time))))
+        sums = np.stack([self.moments.products[:, 0], *([] if weighted is None else [weighted])])
+        return (coefficients * sums).sum(axis=2) / sums[:, :, 0]
+
     def with_bases(self) -> Variables:
         """The variables, with the knots or moments of every basis that waited for the whole trial."""
         variables = self.variables
@@ -104,9 +114,11 @@ class CellValues:
     def _cell_function(self, call: Call) -> tuple[Array, float]:
         """Its values less an origin, and that origin: near 1e9 their sum would lose digits."""
         if not call.args:
-            return self.people, 0.0
+            return (self.moments.cells["rows"].to_numpy() * 1.0 if self.cells.is_time else self.people), 0.0
         if call.args[0] == self.variables.formula.response:
             means, origin = self.moments.products[:, 0, -1] / self.people, self.features.outcome_centre
+            if (time := self.mean_time()) is not None:
+                means = means / time[0]
         else:
             polynomial = dict(self.polynomial(call.args[0]))
             origin = polynomial.pop((), 0.0)
@@ -126,6 +138,8 @@ class CellValues:
         for part in walk(node):
             if role := variables.key_role(part):
                 inputs[part] = cells[role]
+            elif part == EXPOSURE_TIME:
+                inputs[part] = pl.Series(self.cells.state.ravel()[self.cells.locate(cells)] * 1.0)
             elif is_call(part, *CELL_FUNCTIONS):
                 self._number(part)
                 known = self.known[key_of(part, is_label=False)]

@@ -1,18 +1,20 @@
 """The cluster-by-period grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.aggregate import CELL
+from lcrt_std.engine.allocation import UNKNOWN_ARM, Allocation, AllocationReader
 from lcrt_std.engine.diagnose import refuse_mixed_cell
-from lcrt_std.engine.moments import Moments
+from lcrt_std.engine.moments import Moments, column_of
 from lcrt_std.engine.rows import State, refuse_too_many
-from lcrt_std.engine.variables import Variables
-from lcrt_std.errors import Notes, listing
+from lcrt_std.engine.variables import Variables, allocation_keys
+from lcrt_std.errors import DataError, Notes, listing
 from lcrt_std.estimands import estimand_weight, holds_both_arms
+from lcrt_std.formula.implied import models_exposure, rows_are_sized
 from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.spec import ESTIMANDS
 
@@ -43,7 +45,7 @@ class Grid:
 
 @dataclass(frozen=True)
 class Cells(Grid):
-    """Every array is (cluster, period). An absent cell has no people."""
+    """Every array is (cluster, period). An absent cell has no people. With `is_time`, `people` is person-time."""
 
     order_known: bool
     rows: Array
@@ -52,6 +54,15 @@ class Cells(Grid):
     treated: Array
     implementation: Array
     dropped: Array
+    allocation: Allocation = field(default_factory=Allocation)
+    is_time: bool = False
+    # Whether the working model tells exposure times apart.
+    exposure_is_state: bool = False
+
+    @property
+    def heads(self) -> Array:
+        """The people, counted as people."""
+        return self.rows if self.is_time else self.people
 
     @property
     def present(self) -> Array:
@@ -62,14 +73,31 @@ class Cells(Grid):
         return self.present & ~self.implementation
 
     @property
+    def chance(self) -> Array | None:
+        return self.allocation.chance(self.treated, self.counted)
+
+    @property
+    def compared(self) -> Array:
+        """The counted cells that could have been in either arm."""
+        chance = self.chance
+        return self.counted if chance is None else self.counted & (chance > 0) & (chance < 1)
+
+    @property
     def state(self) -> Array:
         """The state that each cell was observed in: 0 is control, and every other is treated."""
+        if self.exposure_is_state and self.allocation.exposure is not None:
+            return self.allocation.exposure
         return self.treated.astype(int)
+
+    @property
+    def states(self) -> range:
+        return range(max(self.state.max(), 1) + 1)
 
     @property
     def both_arms(self) -> Array:
         """(period,): whether it is kept."""
-        return holds_both_arms((self.counted & ~self.treated).sum(axis=0), (self.counted & self.treated).sum(axis=0))
+        compared = self.compared
+        return holds_both_arms((compared & ~self.treated).sum(axis=0), (compared & self.treated).sum(axis=0))
 
     def confirm(self, cell: Array, people: Array, outcome: Array) -> None:
         """Refuse a later scan whose counts or outcome totals differ from the first scan's."""
@@ -77,14 +105,14 @@ class Cells(Grid):
         total = np.bincount(cell, outcome, size)
         expected = (self.people * self.outcome).ravel()
         slack = 1e-7 * (np.abs(expected) + np.abs(expected).mean() + self.people.ravel())
-        same_people = np.array_equal(np.bincount(cell, people, size), self.people.ravel())
+        same_people = np.allclose(np.bincount(cell, people, size), self.people.ravel(), 1e-9 if self.is_time else 0, 0)
         if not same_people or not np.all(np.abs(total - expected) <= slack):
             raise source_changed()
 
     def weights(self, periods: Array, v_cate: str) -> Array:
         """The four estimands' cell weights (estimand, cluster, period), on the `periods` marked."""
         cluster, period = np.indices(self.shape).reshape(2, -1)
-        keep = (self.counted & periods).ravel()
+        keep = (self.compared & periods).ravel()
         table = pl.DataFrame({"people": self.people.ravel(), "keep": keep, "cluster": cluster, "period": period})
         columns = [pl.col(name) for name in table.columns]
         weights = table.select(estimand_weight(name, *columns, v_cate).alias(name) for name in ESTIMANDS)  # type: ignore[arg-type, call-arg]
@@ -110,6 +138,7 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
     if (clash := np.bincount(used, minlength=size)[used] > 1).any():
         refuse_mixed_cell(variables.spec, moments.cells.filter(clash))
     people, total = (np.bincount(used, moments.products[:, 0, at], size).reshape(grid.shape) for at in (0, -1))
+    treated = rows[State.TREATED] + rows[State.FITTED_TREATED] > 0
     return Cells(
         clusters=grid.clusters,
         periods=grid.periods,
@@ -117,10 +146,32 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
         rows=rows[: State.INCOMPLETE].sum(axis=0),
         people=people,
         outcome=ratio(total, people) + np.where(people > 0, moments.features.outcome_centre, 0),
-        treated=rows[State.TREATED] + rows[State.FITTED_TREATED] > 0,
+        treated=treated,
         implementation=rows[State.FITTED_CONTROL] + rows[State.FITTED_TREATED] + rows[State.IMPLEMENTATION] > 0,
         dropped=rows[State.INCOMPLETE],
+        allocation=_allocation(moments, grid, treated, order_known, variables, notes),
+        is_time=bool(variables.spec.person_time) and rows_are_sized(variables.formula, variables.spec),
+        exposure_is_state=models_exposure(variables.formula),
     )
+
+
+def _allocation(
+    moments: Moments, grid: Grid, treated: Array, order_known: bool, variables: Variables, notes: Notes
+) -> Allocation:
+    spec, keys = variables.spec, allocation_keys(variables.spec)
+    if not keys and not spec.by_exposure:
+        return Allocation()
+    for role in (role for key, role in keys.items() if moments.features.by_key[key].varies):
+        raise DataError(f"The parts disagree on {spec.allocation[role]!r} in some cell. For {role}=, make them agree.")
+    # A row that is not used may still tell its cell's arm.
+    arm, used = np.full(treated.size, UNKNOWN_ARM), grid.locate(moments.cells)
+    unused = grid.holding(moments.unused).filter(pl.col("arm").is_in([0.0, 1.0]))
+    if len(unused):
+        np.maximum.at(arm, grid.locate(unused), unused["arm"].cast(pl.Int64).to_numpy())
+    arm[used] = treated.ravel()[used]
+    stated = moments.cells.select(cell=pl.Series(used), **{role: column_of(key) for key, role in keys.items()})
+    reader = AllocationReader(grid.clusters, grid.periods, arm.reshape(grid.shape), spec, notes)
+    return reader.read(stated, order_known)
 
 
 def positions(values: pl.Series, labels: pl.Series) -> Array:

@@ -151,9 +151,9 @@ def _comment(found: Attendance, spec: Spec, cells: Cells, notes: Notes) -> None:
         notes.warn("Dropout cannot be told from missed visits without the order of periods; give period_order=.")
     if found.complete < found.people and not spec.imputation and not cells.dropped.any():
         notes.remark("Missed visits are left out. If they are not missing completely at random, use lcrt_std.impute.")
-    counted = cells.counted[:, cells.both_arms]
+    counted = cells.compared[:, cells.both_arms]
     steady = np.all(cells.people == cells.people.max(axis=1, keepdims=True), where=cells.counted)
-    if counted.all() and steady:
+    if counted.all() and steady and not spec.person_time:
         aside = ", as after imputation," if spec.imputation else ""
         notes.remark(
             f"With complete follow-up{aside} the four estimands collapse to two, "

@@ -16,7 +16,7 @@ from lcrt_std.engine.variables import Schema, Variables
 from lcrt_std.errors import DataError, FormulaError, label, listing
 from lcrt_std.formula.bases import basis_columns
 from lcrt_std.formula.compiler import Compiler, constant
-from lcrt_std.formula.functions import CELL_FUNCTIONS
+from lcrt_std.formula.functions import CELL_FUNCTIONS, uses_exposure
 from lcrt_std.formula.leaks import outcome_columns
 from lcrt_std.formula.syntax import Call, Node, column_names, walk
 from lcrt_std.sources.values.periods import require_order
@@ -53,7 +53,7 @@ def _needs_joining(variables: Variables) -> bool:
 
 def _bases_of_rows(variables: Variables) -> dict[Node, Call]:
     """The unfitted bases whose argument's distribution the cells alone do not show."""
-    bases = variables.unfitted_bases.items()
+    bases = ((v, basis) for v, basis in variables.unfitted_bases.items() if not uses_exposure(basis))
     return {v: basis for v, basis in bases if variables.joined or any(variables.row_inputs(basis.args[0]))}
 
 
@@ -88,6 +88,7 @@ def _cell_values(rows: Rows, calls: list[Call], variables: Variables) -> pl.Data
     guard_keys(rows.table, rows.spec, rows.frame)
     rows.table.expect_scans()
     values = [summed(call) for call in [Call("cell_size", ()), *calls]]
+    values += [nw.col("size")] if rows.spec.person_time else []
     groups, sums = grouped_sums(rows.table.backend, rows.frame, [*CELL, "state"], values)
     used = refuse_unusable(rows, groups)
     groups, sums = groups.filter(used), sums[used]
@@ -95,7 +96,11 @@ def _cell_values(rows: Rows, calls: list[Call], variables: Variables) -> pl.Data
         refuse_non_finite(rows, [call.args[0] for call in calls if call.args])
     cells = groups.select(CELL)
     for call, total in zip(calls, sums.T[1:]):
-        found = total / sums[:, 0] if call.args else total
+        if call.args:
+            is_rate = rows.spec.person_time and call.args[0] == rows.formula.response
+            found = total / sums[:, -1 if is_rate else 0]
+        else:
+            found = groups["rows"].to_numpy() * 1.0 if rows.spec.person_time else total
         if call.function == "baseline_mean":
             found = baseline_values(call, groups, found, variables)
         cells = cells.with_columns(pl.Series(f"d{len(rows.compiler.bound)}_{len(cells.columns)}", found))

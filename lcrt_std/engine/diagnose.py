@@ -130,10 +130,19 @@ def _remedy(rows: Rows, node: Node, inputs: dict[str, object]) -> str:
 
 def missing_counts(rows: Rows) -> dict[str, int]:
     """How many of the incomplete rows each column is missing in."""
-    nulls = {f"n{k}": rows.table.column(name).is_null().cast(nw.Int32).sum() for k, name in enumerate(rows.required)}
-    incomplete = rows.frame.filter(nw.col("state") == int(State.INCOMPLETE))
-    counts = rows.table.backend.collect(incomplete.select(**nulls)).row(0)
-    return {name: int(count) for name, count in zip(rows.required, counts) if count}
+    nulls = {f"n{k}": rows.table.column(name).is_null() for k, name in enumerate(rows.required)}
+    incomplete, names = rows.frame.filter(nw.col("state") == int(State.INCOMPLETE)), list(rows.required)
+    if rows.spec.person_time:
+        has_no_time = ((nw.col("size") == 0) & (nw.col("y") == 0)).fill_null(False)
+        nulls = {key: (null & ~has_no_time) for key, null in nulls.items()} | {"no_time": has_no_time}
+        names.append(_no_time(rows.spec))
+    query = incomplete.select(**{key: marked.cast(nw.Int32).sum() for key, marked in nulls.items()})
+    return {name: int(count) for name, count in zip(names, rows.table.backend.collect(query).row(0)) if count}
+
+
+def _no_time(spec: Spec) -> str:
+    """Where `missing_counts` has the rows with no time at risk."""
+    return f"{spec.person_time} is 0"
 
 
 def missing_text(counts: Mapping[str, int], spec: Spec) -> str:
@@ -142,6 +151,11 @@ def missing_text(counts: Mapping[str, int], spec: Spec) -> str:
 
 
 def warn_of_dropped(dropped: int, total: int, counts: Mapping[str, int], spec: Spec, notes: Notes) -> None:
+    if no_time := counts.get(_no_time(spec), 0):
+        notes.remark(f"Left out {plural(no_time, 'row')} with no time at risk and no events ({_no_time(spec)}).")
+        dropped, counts = dropped - no_time, {name: count for name, count in counts.items() if name != _no_time(spec)}
+        if not dropped:
+            return
     if not counts:
         notes.warn(f"Dropped {dropped:,} of {plural(total, 'row')}, which stand for nobody ({spec.trials} is 0).")
         return

@@ -1,6 +1,6 @@
 """A trial's model matrix in factored form, which every working model starts from. It holds no row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Cells
@@ -54,6 +54,16 @@ class ModelMatrix:
     slopes: dict[Node, Array | None]  # each random slope's (state, cell); None if it varies within cells
     covariates: list[Covariate]
     cluster_effects: ClusterEffects | None
+    # (weighting, cell): a row's mean person-time, if the model is of counts with that as an offset, and not of rates.
+    time: Array | None = None
+
+    @property
+    def estimand_cells(self) -> Cells:
+        """The cells with the sizes and outcomes that the estimands are about."""
+        if self.time is None:
+            return self.cells
+        cells, time = self.cells, self.time[0].reshape(self.cells.shape)
+        return replace(cells, people=cells.people * time, outcome=cells.outcome / time, is_time=True)
 
     @property
     def states(self) -> int:

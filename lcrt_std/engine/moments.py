@@ -40,7 +40,8 @@ class Moments:
         features = common_features(self, other)
         parts = [self.expressed_in(features), other.expressed_in(features)]
         stacked = pl.concat([part.cells for part in parts], how="vertical_relaxed").with_row_index("at")
-        cells = stacked.group_by(GROUP).agg(pl.exclude("rows", "at").first(), pl.col("rows").sum(), "at").sort(GROUP)
+        constants = pl.exclude("rows", "at").drop_nulls().first()
+        cells = stacked.group_by(GROUP).agg(constants, pl.col("rows").sum(), "at").sort(GROUP)
         require_room(len(cells), features)
         members = cells["at"].explode().to_numpy()
         place = np.repeat(np.arange(len(cells)), cells["at"].list.len().to_numpy())[np.argsort(members)]
@@ -97,7 +98,7 @@ class Moments:
         """A label's levels; or a number's mean in each cell."""
         measure = self.features.by_key[key]
         if not measure.varies:
-            return self.cells[column_of(key)].unique().to_list()
+            return self.cells[column_of(key)].drop_nulls().unique().to_list()
         if measure.is_label:
             return list(measure.levels)
         return self._means(self.features.position[(Primitive(key),)], measure.centre)
@@ -114,8 +115,8 @@ def common_features(first: Moments, second: Moments) -> FeatureSet:
     """Features that both can be expressed in. A measure also varies if they disagree on its value in some cell."""
     both = [column_of(m.key) for m in first.features.constants if not second.features.by_key[m.key].varies]
     stacked = pl.concat([part.cells.select(*CELL, *both) for part in (first, second)], how="vertical_relaxed")
-    most = stacked.group_by(CELL).agg(pl.all().n_unique()).select(both).max() if both else pl.DataFrame()
-    constant = {column.name for column in most if column[0] == 1}
+    most = stacked.group_by(CELL).agg(pl.all().drop_nulls().n_unique()).select(both).max() if both else pl.DataFrame()
+    constant = {column.name for column in most if column[0] <= 1}
 
     def common(own: Measure) -> Measure:
         if column_of(own.key) in constant or (own.varies and own == second.features.by_key[own.key]):

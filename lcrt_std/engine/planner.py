@@ -10,10 +10,11 @@ import polars as pl
 
 from lcrt_std import limits
 from lcrt_std.engine.aggregate import CELL
+from lcrt_std.engine.allocation import two_values
 from lcrt_std.engine.plan import Measure, ScanPlan, far_centre, require_room
 from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_totals
 from lcrt_std.engine.scan import Scanned, execute, extremes, measured_value, outcome_value
-from lcrt_std.engine.variables import Variables
+from lcrt_std.engine.variables import Variables, allocation_keys
 from lcrt_std.formula.compiler import indicator
 from lcrt_std.formula.functions import hidden_values
 
@@ -35,7 +36,7 @@ def make_plan(rows: Rows, variables: Variables, is_part: bool) -> ScanPlan:
     in_model = {key for interaction in needed.features.crossed for key in interaction}
     measures, patterns = [], 1.0
     for at, measure in enumerate(needed.features.measures):
-        if pilot[f"varies{at}"]:
+        if pilot[f"varies{at}"] and measure.key not in allocation_keys(rows.spec):
             low, high = pilot.get(f"low{at}", 0), pilot.get(f"high{at}", 0)
             measure = _varying(measure, low, high, rows, variables, is_whole)
             span = high - low + 1 if pilot.get(f"whole{at}") else math.inf
@@ -115,6 +116,9 @@ def _corrected(scanned: Scanned, rows: Rows, variables: Variables) -> ScanPlan |
         if rows.spec.imputation:
             low, high = used.select(pl.col(low.name).min().over(CELL), pl.col(high.name).max().over(CELL))
         if (low != high).any():
+            if role := allocation_keys(rows.spec).get(measure.key):
+                first = used.select(*CELL, low=low, high=high).filter(low != high).sort(CELL).row(0)
+                raise two_values(role, rows.spec.allocation[role], *first)
             measures[at] = _varying(measure, low.min(), high.max(), rows, variables, is_small=False)
     if tuple(measures) == plan.features.measures:
         return None

@@ -14,6 +14,7 @@ from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
 from lcrt_std.estimands import implementation_flag
 from lcrt_std.formula.compiler import Compiler, constant
 from lcrt_std.formula.functions import COMPARISONS, FACTORS
+from lcrt_std.formula.implied import rows_are_sized
 from lcrt_std.formula.leaks import check_outcome
 from lcrt_std.formula.syntax import Call, Name, Node, Text, is_call
 from lcrt_std.formula.terms import Formula
@@ -84,9 +85,13 @@ class Rows:
     def used(self) -> Frame:
         return self.frame.filter(nw.col("state") < int(State.INCOMPLETE))
 
+    @property
+    def is_sized(self) -> bool:
+        return rows_are_sized(self.formula, self.spec)
+
     def weigh(self, value: nw.Expr) -> nw.Expr:
-        """A row's value, counted once for each person the row stands for."""
-        return value * nw.col("size") if self.spec.trials else value
+        """A row's value, counted once for each person or unit of time that the row stands for."""
+        return value * nw.col("size") if self.is_sized else value
 
     def order(self, periods: Sequence[Any]) -> tuple[list[Any], bool]:
         return _ordered(self.table, self.spec, periods)
@@ -127,6 +132,10 @@ def column_needs(formula: Formula, spec: Spec) -> dict[str, Need]:
     visit(formula.response, "value" if coded else "number")
     for variable in formula.variables:
         visit(variable, "number" if variable in formula.offsets else "value")
+    if spec.probability:
+        require(spec.probability, "number")
+    for name in filter(None, (spec.strata, spec.sequence, spec.subgroup)):
+        needs.setdefault(name, "label")
     return needs
 
 
@@ -148,7 +157,7 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes, is_pa
     elif spec.event is not None:
         raise FormulaError("event= applies to a plain outcome column with one row a person; drop it.")
     roles["y"] = compiler.number(formula.response)
-    for role, name in (("size", spec.trials), ("omega", spec.weights)):
+    for role, name in (("size", spec.size), ("omega", spec.weights)):
         if name:
             roles[role] = compiler.number(Name(name))
     if spec.outcome_is == "mean":
@@ -163,7 +172,7 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes, is_pa
     if isinstance(spec.implementation, int) and spec.implementation > 0:
         frame = attach(table.backend, frame, _implementation_cells(table, frame, spec, notes))
 
-    optional = [name for name in (spec.trials, spec.weights) if name]
+    optional = [name for name in (spec.size, spec.weights) if name]
     required = list(dict.fromkeys([*formula.columns, spec.treatment, *optional]))
     checks = _checks(str(formula.response), spec)
     frame = frame.with_columns(state=_state(table, spec, required, checks))
@@ -178,7 +187,7 @@ def _state(table: Table, spec: Spec, required: list[str], checks: list[Check]) -
         return nw.any_horizontal(*conditions, ignore_nulls=False)
 
     absent = [table.column(name).is_null() for name in required]
-    if spec.trials:
+    if spec.size:
         absent.append((nw.col("size") == 0) & (nw.col("y") == 0))
     arm = nw.col("arm") + nw.col("skip") * 2 if spec.implementation else nw.col("arm")
     # The cast comes last, after values that would overflow it are replaced.
@@ -200,6 +209,11 @@ def _checks(outcome: str, spec: Spec) -> list[Check]:
     if spec.trials:
         remedy = "The number of people in a row must be a whole number, and 0 only with an outcome of 0."
         checks.append(Check(spec.trials, size, (size <= 0) | (size != size.floor()) | ~size.is_finite(), remedy))
+    if spec.person_time:
+        remedy = "Time at risk must be finite and not negative; correct it or set it to missing."
+        checks.append(Check(spec.person_time, size, (size < 0) | ~size.is_finite(), remedy))
+        remedy = f"No event can happen in no time, so {outcome} must be 0 there. Correct the time or the outcome."
+        checks.append(Check(spec.person_time, size, (size == 0) & (y != 0), remedy))
     if spec.distribution.is_binary and spec.outcome_is == "mean":
         remedy = "With outcome_is='mean' a binomial outcome is a proportion from 0 to 1. "
         remedy += "Divide a percentage by 100; for a count of events, drop outcome_is=."

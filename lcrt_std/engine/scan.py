@@ -52,7 +52,7 @@ def measured_value(rows: Rows, node: Node, is_label: bool) -> nw.Expr:
 
 def outcome_value(rows: Rows) -> nw.Expr:
     """For each person."""
-    return nw.col("y") / nw.col("size") if rows.spec.trials else nw.col("y")
+    return nw.col("y") / nw.col("size") if rows.is_sized else nw.col("y")
 
 
 def feature_value(plan: ScanPlan, rows: Rows, feature: Monomial) -> nw.Expr:
@@ -85,7 +85,7 @@ def execute(plan: ScanPlan, rows: Rows) -> Scanned:
     for at, node in enumerate(plan.must_be_defined):
         columns[f"undefined{at}"] = indicator(rows.compiler.number(node).is_nan())
         others[f"undefined{at}"] = nw.col(f"undefined{at}").max()
-    if spec.subject or plan.is_part:
+    if spec.subject or spec.by_exposure or plan.is_part:
         columns["arm"], others["arm"] = nw.col("arm"), nw.col("arm").max()
     # A stack of imputations is scanned in parts, so its checksum takes scans of its own.
     watch, is_last = None if spec.imputation else rows.table.watch, not _rows_are_needed_again(plan, rows)
@@ -94,7 +94,7 @@ def execute(plan: ScanPlan, rows: Rows) -> Scanned:
 
     products = [rows.weigh(nw.col(f"u{a}") * nw.col(f"u{b}") if a else nw.col(f"u{b}")) for a, b in features.pairs[1:]]
     people, weighted = [], []
-    if spec.trials:
+    if rows.is_sized:
         columns["size"] = nw.col("size")
         people = [nw.col("size")]
     if spec.weights:
@@ -108,7 +108,7 @@ def execute(plan: ScanPlan, rows: Rows) -> Scanned:
     )
     if watch and CHECKSUM in others:
         watch.compare(int(groups["rows"].sum()), float(groups[CHECKSUM].sum()), is_last)
-    if not spec.trials:
+    if not rows.is_sized:
         sums = np.column_stack([groups["rows"].to_numpy(), sums])
     _validate(plan, rows, groups, sums)
     count = len(features.pairs)

@@ -19,7 +19,8 @@ from lcrt_std.engine.rows import is_factor
 from lcrt_std.errors import FormulaError, LimitError
 from lcrt_std.formula.bases import basis_columns, is_polynomial, needs_distribution, polynomial_degree
 from lcrt_std.formula.compiler import Compiler
-from lcrt_std.formula.functions import BASES, CELL_FUNCTIONS, FACTORS, LOGICAL
+from lcrt_std.formula.functions import BASES, CELL_FUNCTIONS, EXPOSURE_TIME, FACTORS, LOGICAL
+from lcrt_std.formula.implied import time_is_offset
 from lcrt_std.formula.printing import identifier
 from lcrt_std.formula.syntax import Call, Name, Node, Number, Piecewise, column_names, is_call, rewrite, walk
 from lcrt_std.formula.terms import Formula
@@ -49,6 +50,11 @@ def key_of(node: Node, is_label: bool) -> str:
     return f"factor({identifier(node)})" if is_label else identifier(node)
 
 
+def allocation_keys(spec: Spec) -> dict[str, str]:
+    """The key of each measure that describes the randomization, and its argument. None may vary in a cell."""
+    return {f"{role}=": role for role in spec.allocation}
+
+
 @dataclass(frozen=True)
 class Variables:
     formula: Formula
@@ -58,11 +64,8 @@ class Variables:
     joined: frozenset[Node] = frozenset()
     # The columns of the bases whose knots or moments are known, by variable.
     bases: Mapping[Node, list[Piecewise]] = field(default_factory=dict)
-
-    @property
-    def states(self) -> range:
-        """Control, then treatment."""
-        return range(2)
+    # Control, then treatment. With exposure_time() in the formula they are its values, which only the cells show.
+    states: range = range(2)
 
     @cached_property
     def values(self) -> dict[Node, Node]:
@@ -101,7 +104,8 @@ class Variables:
         return [[self._under(part, state) for state in self.states] for part in parts]
 
     def _under(self, node: Node, state: int) -> Node:
-        return rewrite(node, lambda inner: Number(min(state, 1)) if inner == Name(self.spec.treatment) else None)
+        values: dict[Node, Node] = {Name(self.spec.treatment): Number(min(state, 1)), EXPOSURE_TIME: Number(state)}
+        return rewrite(node, values.get)
 
     @property
     def unfitted_bases(self) -> dict[Node, Call]:
@@ -206,8 +210,12 @@ class _Collector:
         self.averaged: list[Polynomial] = []
 
     def requirements(self) -> Requirements:
-        formula = self.variables.formula
+        formula, spec = self.variables.formula, self.variables.spec
         by_variable = {variable: self._variable(variable) for variable in formula.variables}
+        if time_is_offset(formula, spec):
+            self.averaged.append(self._leaf(Name(str(spec.person_time))))
+        for key, role in allocation_keys(spec).items():
+            self.measures[key], self.nodes[key] = Measure(key, is_label=True), Name(spec.allocation[role])
         crossed = add([*by_variable.values(), *(multiply(by_variable[v] for v in term) for term in formula.terms)])
         interactions = _interactions(crossed), _interactions(add(self.averaged))
         return Requirements(FeatureSet(tuple(self.measures.values()), *interactions), self.nodes, self.cell_inputs)

@@ -46,7 +46,7 @@ def row_view(plan: ScanPlan, rows: Rows, features: list[Monomial]) -> RowView:
     spec = rows.spec
     columns = {name: nw.col(name) for name in (*CELL, "y")}
     columns |= {name: nw.col(name) for name, given in (("subject", spec.subject), ("omega", spec.weights)) if given}
-    columns["size"] = nw.col("size") if spec.trials else constant(1)
+    columns["size"] = nw.col("size") if rows.is_sized else constant(1)
     columns |= {f"u{at}": feature_value(plan, rows, feature) for at, feature in enumerate(features, 1)}
     is_used = nw.col("state") < int(State.INCOMPLETE)
     return RowView(

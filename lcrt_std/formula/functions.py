@@ -7,6 +7,8 @@ from lcrt_std.formula.syntax import Call, Name, Node, Number, Text, is_call, unw
 
 FACTORS = ("factor", "C", "as.factor")
 CELL_FUNCTIONS = ("cell_size", "cell_mean", "baseline_mean")
+# Like the treatment, it is set and not observed when a cell is predicted.
+EXPOSURE_TIME = Call("exposure_time", ())
 # Each basis with its arguments after the first, in R's order.
 BASES = {
     "bs": ("df", "knots", "degree", "Boundary.knots"),
@@ -27,7 +29,12 @@ ARITY = {
     "pmax": (2,),
     "ifelse": (3,),
     "cell_size": (0,),
+    "exposure_time": (0,),
 }
+
+
+def uses_exposure(node: Node) -> bool:
+    return EXPOSURE_TIME in walk(node)
 
 
 def check_variable(node: Node, whole_term: bool) -> None:

@@ -11,7 +11,7 @@ from lcrt_std.spec import Spec
 
 def outcome_columns(formula: Formula, spec: Spec) -> set[str]:
     """The measured columns on the left of the formula."""
-    return set(column_names(formula.response)) - {spec.cluster, spec.period, spec.trials}
+    return set(column_names(formula.response)) - {spec.cluster, spec.period, spec.size}
 
 
 def check_outcome(formula: Formula, spec: Spec, notes: Notes) -> None:
@@ -32,6 +32,13 @@ def check_outcome(formula: Formula, spec: Spec, notes: Notes) -> None:
             f"A term in {spec.subject!r} would bring people's ids out of the engine, which aggregates_only=True "
             f"forbids. For a person effect write (1|{spec.subject})."
         )
+    if spec.person_time and _divides_by(response, spec.person_time):
+        raise FormulaError(
+            f"The outcome {response} is already divided by {spec.person_time!r}, and person_time= would divide it "
+            "again. Put the count of events on the left."
+        )
+    if spec.subgroup in outcome_columns(formula, spec):
+        raise OptionError(f"subgroup={spec.subgroup!r} is part of the outcome. Subgroups must be fixed at baseline.")
     if spec.trials and spec.outcome_is == "total" and _divides_by(response, spec.trials):
         raise FormulaError(
             f"The outcome {response} is already divided by {spec.trials!r}, and trials= would divide it again. "

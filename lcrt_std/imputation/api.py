@@ -9,8 +9,9 @@ import numpy as np
 
 from lcrt_std.errors import FormulaError, ModelError, Notes, OptionError, pass_on
 from lcrt_std.families import FamilyName
+from lcrt_std.formula.implied import analysed, with_time_offset
 from lcrt_std.formula.syntax import column_names
-from lcrt_std.formula.terms import Formula, parse_formula
+from lcrt_std.formula.terms import Formula
 from lcrt_std.imputation.imputed import ImputedData
 from lcrt_std.imputation.request import AfterDropout, ImputationSpec, Imputer
 from lcrt_std.imputation.storage import holds_imputations
@@ -70,8 +71,9 @@ def impute(
     from lcrt_std.imputation.sums.run import impute_sums
 
     named = {"cluster": cluster, "period": period, "treatment": treatment, "subject": subject, "family": family}
+    parsed, spec = analysed(Spec.from_options(formula, {**named, **options}))
     task = ImputationSpec(
-        analysis=Spec.from_options(formula, {**named, **options}),
+        analysis=spec,
         m=m,
         seed=secrets.randbits(31) if seed is None else seed,
         imputer=imputer,
@@ -87,7 +89,7 @@ def impute(
     is_saved = isinstance(path, str | PathLike) and holds_imputations(path)
     if task.analysis.imputation or isinstance(data, ImputedData) or is_saved:
         raise OptionError("These data are imputed already. Pass them to fit, or impute the incomplete table.")
-    notes, parsed = Notes(), parse_formula(formula)
+    notes, parsed = Notes(), with_time_offset(parsed, spec) if spec.person_time else parsed
     run = impute_sums if imputer == "summaries" else impute_rows
     try:
         imputations = run(data, parsed, _modelled(parsed, task), task, notes)
@@ -112,7 +114,7 @@ def _modelled(formula: Formula, task: ImputationSpec) -> list[str]:
     for term in formula.random:
         if not spec.subject and (others := term.group - {spec.cluster, spec.period, spec.treatment}):
             raise OptionError(f"{term.text} follows people over time; pass subject={min(others)!r} as well.")
-    names = dict.fromkeys([*formula.columns, *sorted(task.auxiliary), *([spec.weights] if spec.weights else [])])
+    names = dict.fromkeys([*formula.columns, *sorted(task.auxiliary), *filter(None, (spec.weights, spec.subgroup))])
     modelled = [name for name in names if name not in (spec.cluster, spec.period, spec.treatment, spec.subject)]
     if not modelled or modelled[0] not in column_names(formula.response):
         raise FormulaError(f"The outcome {formula.response} is a column of the design; name the measured outcome.")

@@ -8,12 +8,12 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Cells
-from lcrt_std.errors import DesignError, listing
+from lcrt_std.errors import DesignError, Notes, listing
 
 CONTROL, IMPLEMENTING_CONTROL, IMPLEMENTING, TREATED, UNKNOWN = range(5)
 
 
-def sequences_of(cells: Cells, named: Array | None) -> Array:
+def sequences_of(cells: Cells, named: Array | None, notes: Notes) -> Array:
     """(cluster, period) states, with absent cells filled in. `named` numbers each cluster's sequence."""
     states = filled_states(cells, named)
     for cluster in np.flatnonzero(states.max(axis=1) == UNKNOWN)[:1]:
@@ -21,11 +21,26 @@ def sequences_of(cells: Cells, named: Array | None) -> Array:
             f"The sequence of cluster {listing([cells.clusters[int(cluster)]])} cannot be told, since it has "
             "absent cells. Name the column of randomized sequences with sequence=."
         )
+    if (guessed := _implied_states(cells, named).max(axis=1) == UNKNOWN).any():
+        notes.warn(
+            f"Absent cells hide the sequence of cluster(s) {listing(cells.clusters.filter(guessed).to_list())}. Each "
+            "was given the only sequence of another cluster that fits it. To be sure, name them with sequence=."
+        )
     return states
 
 
 def filled_states(cells: Cells, named: Array | None) -> Array:
     """The same, leaving UNKNOWN the cells that neither the order of time nor another cluster's sequence tells."""
+    states = _implied_states(cells, named)
+    whole = np.unique(states[states.max(axis=1) < UNKNOWN], axis=0)
+    for cluster in np.flatnonzero(states.max(axis=1) == UNKNOWN):
+        fitting = whole[np.all(whole == states[cluster], axis=1, where=states[cluster] != UNKNOWN)]
+        if len(fitting) == 1:
+            states[cluster] = fitting[0]
+    return states
+
+
+def _implied_states(cells: Cells, named: Array | None) -> Array:
     states = np.select(
         [~cells.present, cells.implementation & cells.treated, cells.implementation, cells.treated],
         [UNKNOWN, IMPLEMENTING, IMPLEMENTING_CONTROL, TREATED],
@@ -45,11 +60,6 @@ def filled_states(cells: Cells, named: Array | None) -> Array:
         to_come = np.minimum.accumulate(np.where(known, states, TREATED)[:, ::-1], axis=1)[:, ::-1]
         states = np.where(so_far == to_come, so_far, states)
     states[:, ~known.any(axis=0)] = CONTROL
-    whole = np.unique(states[states.max(axis=1) < UNKNOWN], axis=0)
-    for cluster in np.flatnonzero(states.max(axis=1) == UNKNOWN):
-        fitting = whole[np.all(whole == states[cluster], axis=1, where=states[cluster] != UNKNOWN)]
-        if len(fitting) == 1:
-            states[cluster] = fitting[0]
     return states
 
 

@@ -24,6 +24,9 @@ def comparators(
     matrix, shares = model.basis.matrix, standardizer.unadjusted.shares
     if (by_period := _coefficient(model, parameters, spec, notes)) is not None:
         found["coef"] = (shares * by_period[:, None]).sum(axis=2), np.full((*shares.shape[:2], 2), np.nan)
+    if matrix.time is not None:
+        notes.warn("ancova1 and ancova3 are left out: with person_time= they cannot go with this working model.")
+        return found
     for name, means in _ancova(matrix, standardizer).items():
         arms = PeriodMeans(means, shares).overall
         effects = contrast(arms[..., 0], arms[..., 1], spec.scale)
@@ -40,6 +43,9 @@ def _coefficient(model: Model, parameters: Array, spec: Spec, notes: Notes) -> A
     treatment, covariates = matrix.uses_treatment[basis.kept], matrix.uses_covariates[basis.kept]
     if not (treatment & ~covariates).any() or not model.has_canonical_link:
         notes.warn("coef is left out: it needs a built-in working model with a term for treatment.")
+        return None
+    if matrix.cells.exposure_is_state:
+        notes.warn("coef is left out: with exposure_time() in the formula, no one coefficient is the effect.")
         return None
     if spec.scale != spec.distribution.link_scale:
         notes.warn(f"coef is left out: the model's coefficient is on scale={spec.distribution.link_scale!r}.")

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from lcrt_std.common.arrays import Array
+from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.cells import Cells
-from lcrt_std.errors import DesignError, Notes, label, listing
+from lcrt_std.errors import DesignError, Notes, label, listing, plural
 from lcrt_std.sources.engines.backends import quoted
 from lcrt_std.spec import Spec
 
 FEW_CLUSTERS = 5
+# In standard deviations.
+UNLIKELY = 4
 
 
 def check_identified(cells: Cells, eligible: Array, spec: Spec, notes: Notes) -> None:
     """`eligible` marks the periods with both arms in each replicate, and last in the whole trial."""
+    if cells.chance is not None:
+        _check_chances(cells, cells.chance, spec, notes)
     if not eligible[-1].any():
         arms = np.unique(cells.treated[cells.counted])
         seen = f"is {int(arms[0])} everywhere" if len(arms) == 1 else "is the same for all clusters in each period"
@@ -25,7 +29,7 @@ def check_identified(cells: Cells, eligible: Array, spec: Spec, notes: Notes) ->
             "time. Check treatment=, period= and any filter."
         )
     if len(alone := np.flatnonzero(~eligible[:-1].any(axis=1))):
-        arms = cells.counted & eligible[-1]
+        arms = cells.compared & eligible[-1]
         only_treated = (arms & cells.treated).any(axis=1).sum() == 1
         raise DesignError(
             f"Cluster {label(cells.clusters[int(alone[0])])} is the only one in its arm"
@@ -34,11 +38,38 @@ def check_identified(cells: Cells, eligible: Array, spec: Spec, notes: Notes) ->
         )
     if cells.shape[0] < FEW_CLUSTERS:
         notes.warn(f"Only {cells.shape[0]} clusters: standard errors and intervals are unreliable under 5.")
-    idle = ~(cells.counted & eligible[-1]).any(axis=1)
+    idle = ~(cells.compared & eligible[-1]).any(axis=1)
     if idle.any():
         notes.remark(
             f"Cluster(s) {listing(cells.clusters.filter(idle).to_list())} have no cell in a kept period. They "
             "inform the working model and count in the degrees of freedom."
+        )
+
+
+def _check_chances(cells: Cells, chance: Array, spec: Spec, notes: Notes) -> None:
+    option = f"strata={spec.strata!r}" if spec.strata else f"probability={spec.probability!r}"
+    mixed: Any = (cells.counted & cells.treated).any(axis=0) & (cells.counted & ~cells.treated).any(axis=0)
+    if mixed.any() and not cells.both_arms.any():
+        raise DesignError(
+            f"By {option}, no period holds both arms among the clusters that could have been in either. Check that "
+            "column: a stratum needs clusters of more than one sequence."
+        )
+    if (certain := cells.counted & ~cells.compared & mixed).any():
+        lost = cells.periods.filter(mixed & ~cells.both_arms).to_list()
+        notes.warn(
+            f"By {option}, {plural(int(certain.sum()), 'cell')} in periods with both arms had a chance of treatment of "
+            f"0 or 1, in cluster(s) {listing(cells.clusters.filter(certain.any(axis=1)).to_list())}. They are left "
+            f"out of the estimands{f', as are period(s) {listing(lost)},' if lost else ''} and stay in the working "
+            "model's fit."
+        )
+    # Both the treated count and its trend in the chance should be as the chances expect.
+    surprise, variance = (cells.treated - chance) * cells.compared, chance * (1 - chance) * cells.compared
+    centred = chance - ratio((chance * cells.compared).sum(axis=0), cells.compared.sum(axis=0))
+    scores = [ratio((x * surprise).sum(axis=0), np.sqrt((x**2 * variance).sum(axis=0))) for x in (1, centred.round(9))]
+    if (unlikely := np.abs(scores).max(axis=0) > UNLIKELY).any():
+        notes.warn(
+            f"The arms in period(s) {listing(cells.periods.filter(unlikely).to_list())} are very unlikely under "
+            f"{option}. It should be the chance of being treated in that period, whichever arm the cell is in."
         )
 
 

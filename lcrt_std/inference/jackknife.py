@@ -10,7 +10,7 @@ from lcrt_std.common.arrays import Array, batches
 from lcrt_std.common.progress import progress
 from lcrt_std.errors import ModelError
 from lcrt_std.inference.contrasts import contrast, jackknife_variance
-from lcrt_std.inference.standardize import PeriodMeans, Standardizer
+from lcrt_std.inference.standardize import PeriodMeans, Stacked
 from lcrt_std.models.base import FULL, NOBODY, Model, Solution
 from lcrt_std.models.numerics.cluster_effects import averaged_linear_predictions
 
@@ -42,12 +42,12 @@ class Replicates:
     error: float = 0.0
 
 
-def leave_one_out(model: Model, standardizer: Standardizer, scale: str, refits: str) -> Replicates:
+def leave_one_out(model: Model, standardizer: Stacked, scale: str, refits: str) -> Replicates:
     return _Jackknife(model, standardizer, scale).run(refits)
 
 
 class _Jackknife:
-    def __init__(self, model: Model, standardizer: Standardizer, scale: str) -> None:
+    def __init__(self, model: Model, standardizer: Stacked, scale: str) -> None:
         self.model, self.standardizer, self.scale = model, standardizer, scale
         self.clusters = np.arange(standardizer.clusters)
         full = model.fit()
@@ -165,7 +165,8 @@ class _Jackknife:
             refit(chosen)
             after = self.effects()
             standard_errors = np.sqrt(jackknife_variance(after)) + 1e-300
-            errors = (np.abs(after[chosen] - before) / standard_errors).max(axis=1)
+            # An effect without a standard error has none to be measured in.
+            errors = np.nan_to_num(np.abs(after[chosen] - before) / standard_errors).max(axis=1)
             rate = np.linalg.norm(errors) / (np.linalg.norm(influence[chosen]) + 1e-300)
             left = float(np.maximum(SAFETY * rate, least_rate) * np.linalg.norm(influence[waiting]))
             if left < TOLERANCE:

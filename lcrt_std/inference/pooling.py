@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.inference.contrasts import jackknife_covariance, jackknife_variance
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,17 @@ def pool(estimates: Array, variances: Array, complete_df: float) -> Pooled:
     df = barnard_rubin(share, count, complete_df)
     fmi = share + (1 - share) * 2 / (df + 3)
     return Pooled(estimate, np.sqrt(within + added), df, ratio(added, within), fmi, np.sqrt(between / count))
+
+
+def pool_fits(by_fit: Array) -> Pooled:
+    """From (imputation, fit, ...), where the fits are each left-out cluster and then the whole trial."""
+    return pool(by_fit[:, -1], jackknife_variance(by_fit[:, :-1].swapaxes(0, 1)), by_fit.shape[1] - 2)
+
+
+def pooled_covariance(by_fit: Array) -> Array:
+    """The same from (imputation, fit, quantity), for the quantities' covariance."""
+    within = np.mean([jackknife_covariance(one[:-1]) for one in by_fit], axis=0)
+    return within + (1 + 1 / len(by_fit)) * np.cov(by_fit[:, -1].T) if len(by_fit) > 1 else within
 
 
 def barnard_rubin(share: Array, count: float, complete_df: float) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.matrix import Covariate, ModelMatrix
 from lcrt_std.errors import ModelError, Notes, listing
+from lcrt_std.formula.implied import models_exposure
 from lcrt_std.formula.printing import with_treatment_for
 from lcrt_std.formula.syntax import Node, column_names, is_call, walk
 from lcrt_std.formula.terms import Formula
@@ -39,6 +40,7 @@ class _Protection:
     def __init__(self, matrix: ModelMatrix, formula: Formula, spec: Spec, notes: Notes) -> None:
         self.matrix, self.formula, self.spec, self.notes = matrix, formula, spec, notes
         self.has_treatment = any(spec.treatment in column_names(variable) for variable in formula.variables)
+        self.has_treatment |= models_exposure(formula)
         effects = matrix.cluster_effects
         self.averaged = np.zeros(len(matrix.names), bool) if effects is None else effects.columns
 
@@ -108,7 +110,8 @@ class _Protection:
         self.notes.warn(
             f"{name} is tied to the treatment: it {tie.pattern}. It stays as observed while the other arm is "
             f"predicted, so {UNPROTECTED}. Leave it out unless it was fixed before randomization; write an "
-            f"interaction with the treatment as {self.spec.treatment}:x."
+            f"interaction with the treatment as {self.spec.treatment}:x, and the time since the switch as "
+            "exposure_time(). If the chance of treatment depended on it, give strata= or probability=."
         )
 
     def _explained_treatment(self) -> tuple[float, list[Node]]:

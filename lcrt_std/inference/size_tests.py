@@ -1,10 +1,11 @@
-"""Wald tests that the estimands are equal, which they are unless sizes are informative."""
+"""Wald tests that effects are equal. The estimands are, unless sizes are informative."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from lcrt_std.common.arrays import Array
+from lcrt_std.inference.contrasts import jackknife_covariance
 from lcrt_std.inference.pooling import barnard_rubin
 
 CONTRASTS = {
@@ -50,6 +51,27 @@ def wald_test(contrasts: Array, estimates: Array, covariances: Array, complete_d
         df2 = _pooled_df(increase, rank, count, complete_df)
     statistic = float((standardized.mean(axis=0) ** 2).mean() / (1 + increase))
     return FTest(statistic, rank, df2, float(fdtrc(rank, df2, statistic)))
+
+
+def equality_test(by_fit: Array) -> FTest:
+    """That all the quantities of (imputation, fit, quantity) are equal.
+
+    Each contrast costs a degree of freedom, as in Hotelling's test. Without that, many contrasts on few clusters
+    would reject far too often.
+    """
+    from scipy.special import fdtrc
+
+    count, df = by_fit.shape[2], by_fit.shape[1] - 2
+    if count < 2:
+        return FTest(None, 0, float(df), None)
+    covariances = np.array([jackknife_covariance(one[:-1]) for one in by_fit])
+    test = wald_test(np.diff(np.eye(count), axis=0), by_fit[:, -1], covariances, df, 0.0)
+    if test.statistic is None:
+        return test
+    if (df2 := test.df2 - test.df1 + 1) <= 0 or count - 1 > df:
+        return FTest(None, count - 1, 0.0, None)
+    statistic = test.statistic * df2 / test.df2
+    return FTest(statistic, test.df1, df2, float(fdtrc(test.df1, df2, statistic)))
 
 
 def _pooled_df(increase: float, rank: int, count: int, complete_df: float) -> float:

@@ -119,6 +119,8 @@ class _Candidate:
         return self.means.argmax(axis=2) if self.covariate.is_factor else self.means[..., 0]
 
     def tie(self, sequence_level: float, pattern_level: float, is_shifted: bool) -> Tie | None:
+        if self._is_of_stratum():
+            return None
         patterns = self._one_value_in_an_arm()
         if self.of_cell:
             patterns += self._follows_the_switch()
@@ -138,6 +140,16 @@ class _Candidate:
         if not sure and not (patterns and separates):
             return None
         return Tie(sure[0] if sure else patterns[0][0], bool(sure), separates, self.of_cluster)
+
+    def _is_of_stratum(self) -> bool:
+        """Whether it only repeats the strata or chances, which are meant to differ between the arms."""
+        cells, present = self.assignment.cells, self.assignment.present
+        if cells.chance is None or not self.of_cell:
+            return False
+        cluster, period = np.nonzero(present)
+        group = cells.chance[present] if cells.allocation.stratum is None else cells.allocation.stratum[cluster]
+        keys = np.unique(np.column_stack([period, group]), axis=0, return_inverse=True)[1]
+        return keys.max() < len(keys) / 2 and _is_function(self.codes[present], keys)
 
     def _separates(self) -> bool:
         """Whether, in every period with both arms, the covariate's value tells the arm."""
@@ -163,7 +175,7 @@ class _Candidate:
                 distance, variance = self.means[..., level] - self.means[inside][0, level], self.variances[..., level]
                 other = outside & ((distance != 0) | (variance > 0))
                 is_common = variance.any() and _is_common(
-                    assignment.cells.people[other], distance[other], variance[other]
+                    assignment.cells.heads[other], distance[other], variance[other]
                 )
                 is_certain = np.array_equal(other, outside) and (assignment.switches.sum() > 1 or is_common)
                 chance = 0.0 if is_certain else 4 * _chance_of_avoiding(other, inside, assignment.present)
@@ -259,7 +271,8 @@ def _shifted(means: Array, assignment: Assignment) -> Array:
 
     level = SHIFT_LEVEL / means.shape[2]
     treated = assignment.arms[1] * 1.0
-    arm, x = assignment.by_period(treated), assignment.by_period(means)
+    chance = assignment.cells.chance
+    arm, x = assignment.by_period(treated if chance is None else treated - chance), assignment.by_period(means)
     by_cluster = np.einsum("ij,ijk->ik", arm, x)
     # The variance under reallocation, or the sandwich if that is larger, as it is when one cluster dominates.
     reallocated = np.einsum("ijk,ijk->k", x, (arm.T @ arm) @ x) / (len(arm) - 1)

@@ -72,7 +72,7 @@ class StatsmodelsModel:
             raise ModelError(f"slopes= needs statsmodels' MixedLM, not {self.kind.__name__}.")
         if np.any(rows.trials != 1):
             if self.kind is not sm.GLM:
-                raise ModelError(f"{self} cannot weigh rows by trials=; the nearest is statsmodels' GLM.")
+                raise ModelError(f"{self} cannot weigh rows by trials= or time; the nearest is statsmodels' GLM.")
             options["var_weights"] = rows.trials
         return options
 

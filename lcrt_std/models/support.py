@@ -42,6 +42,11 @@ def check_supported(formula: Formula, spec: Spec, is_custom: bool) -> None:
             f"corstr={spec.corstr!r} needs the spread of the outcome between people, which rows of sums (trials=) "
             f"have lost. The nearest is a mixed model: add (1|{spec.cluster}) and drop corstr=."
         )
+    if spec.person_time and spec.distribution.is_linear and (of_person or correlated):
+        raise ModelError(
+            "With person_time=, a working correlation or a person effect needs family='poisson'. The nearest linear "
+            f"model has (1|{spec.cluster})."
+        )
     if not spec.reml and not (formula.random and spec.distribution.is_linear):
         raise ModelError(f"reml=False applies to a linear mixed model; add (1|{spec.cluster}) or drop it.")
     if spec.marginal != "closed_form" and not (formula.random and not spec.distribution.is_linear):

@@ -1,23 +1,27 @@
 """The pipeline: source, scan, working model, standardization, jackknife."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
 from lcrt_std._version import __version__
 from lcrt_std.common.progress import progress
-from lcrt_std.errors import Notes
+from lcrt_std.errors import LcrtError, Notes
+from lcrt_std.formula.implied import models_exposure
 from lcrt_std.formula.terms import Formula
+from lcrt_std.inference import exposure
 from lcrt_std.inference.comparators import comparators
+from lcrt_std.inference.exposure import Exposures
 from lcrt_std.inference.jackknife import Replicates, leave_one_out
 from lcrt_std.inference.soundness import check_sound
-from lcrt_std.inference.standardize import Standardizer
+from lcrt_std.inference.standardize import Stacked, Standardizer
 from lcrt_std.models.base import Model
 from lcrt_std.models.choose import choose_model
 from lcrt_std.pipeline import assemble
 from lcrt_std.pipeline.data_sets import DataSet
-from lcrt_std.pipeline.trial import open_trial
-from lcrt_std.results.findings import Estimates
+from lcrt_std.pipeline.trial import Trial, checked_trial, open_trial
+from lcrt_std.results.comparison import comparison_warnings
+from lcrt_std.results.findings import Estimates, Findings
 from lcrt_std.results.result import Result
 from lcrt_std.spec import Spec
 
@@ -27,32 +31,43 @@ class Analysed:
     model: Model
     replicates: Replicates
     estimates: Estimates
+    exposures: Exposures | None
 
 
 def analyse_data_set(
     data_set: DataSet, standardizer: Standardizer, formula: Formula, spec: Spec, custom: Any, notes: Notes
 ) -> Analysed:
     model = choose_model(data_set.matrix, data_set.rows, formula, spec, custom, notes)
-    replicates = leave_one_out(model, standardizer, spec.scale, spec.refits)
+    times = exposure.by_time(standardizer) if spec.by_exposure else []
+    together = Stacked([standardizer, *times])
+    replicates = leave_one_out(model, together, spec.scale, spec.refits)
+    replicates.means, *by_time = together.apart(replicates.means)
     check_sound(model, replicates, standardizer, spec, notes)
     others = comparators(model, replicates.parameters, standardizer, spec, notes) if spec.comparators else {}
     estimates = assemble.estimates_of(data_set.matrix.cells, standardizer, replicates.means, others, spec)
-    return Analysed(model, replicates, estimates)
+    return Analysed(
+        model, replicates, estimates, exposure.exposures_of(standardizer, times, by_time) if times else None
+    )
 
 
 def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
     """The result holds one set of estimates for each imputation, and pools them when it is read."""
     notes = Notes()
-    trial = open_trial(data, spec, notes, is_custom=custom is not None)
+    return _result(open_trial(data, spec, notes, is_custom=custom is not None), custom, notes)
+
+
+def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
     spec, data_sets = trial.spec, trial.data_sets
     others = ((other, trial.standardizer.for_imputation(other.matrix)) for other in data_sets.others)
-    estimates, fits = [], []
+    estimates, fits, exposures = [], [], []
     with progress("Analysing", data_sets.count) as advance:
         for data_set, standardizer in chain([(data_sets.first, trial.standardizer)], others):
             analysed = analyse_data_set(data_set, standardizer, trial.formula, spec, custom, notes)
             estimates.append(analysed.estimates)
             fits.append(assemble.fitted_model(analysed.model, analysed.replicates, notes))
+            exposures += [analysed.exposures] if analysed.exposures else []
             advance(1)
+    subgroups = _subgroups(trial, custom, notes)
     data_sets.confirm_unchanged()
     return Result(
         spec=spec,
@@ -64,4 +79,26 @@ def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
         engine=data_sets.engine,
         version=__version__,
         _imputation_model=data_sets.imputation_model,
+        _exposures=assemble.stacked_exposures(exposures, data_sets.first.matrix.cells, spec, notes),
+        _subgroups=subgroups,
     )
+
+
+def _subgroups(trial: Trial, custom: Any, notes: Notes) -> dict[str, Findings]:
+    """The same analysis of each subgroup's rows alone."""
+    spec = replace(trial.spec, subgroup=None, by_exposure=models_exposure(trial.formula))
+    found: dict[str, Findings] = {}
+    for name, scan in trial.data_sets.subgroups.items():
+        own, where = Notes(), f"Where {trial.spec.subgroup} is {name}"
+        try:
+            data_sets = scan(spec, own)
+            # Effects by exposure time are reported for the whole trial alone.
+            data_sets = replace(data_sets, spec=replace(data_sets.spec, by_exposure=False))
+            found[name] = _result(checked_trial(trial.formula, data_sets, own), custom, own)
+        except LcrtError as error:
+            raise type(error)(f"{where}: {error}") from error
+        for text in (text for text in own.warnings if text not in notes.warnings):
+            notes.warn(f"{where}: {text}")
+    for text in comparison_warnings(found) if found else ():
+        notes.warn(f"Subgroups of {trial.spec.subgroup}: {text}")
+    return found

@@ -1,6 +1,6 @@
 """Turns the arrays of each data set's analysis into `Findings`, and says what went wrong in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -10,6 +10,7 @@ from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import DataError, Notes, label, listing
 from lcrt_std.inference.contrasts import contrast, in_range, jackknife_variance
 from lcrt_std.inference.design import classify
+from lcrt_std.inference.exposure import Exposures, comment_on
 from lcrt_std.inference.jackknife import Replicates
 from lcrt_std.inference.standardize import PeriodMeans, Standardizer
 from lcrt_std.models.base import Components, Model
@@ -89,6 +90,15 @@ def stacked(parts: list[Estimates], spec: Spec, notes: Notes) -> Estimates:
             "Some period effects have no standard error: an arm has one cluster in that period, or a mean "
             "there is out of range for a ratio."
         )
+    return found
+
+
+def stacked_exposures(parts: list[Exposures], cells: Cells, spec: Spec, notes: Notes) -> Exposures | None:
+    if not parts:
+        return None
+    weights = np.mean([part.weights for part in parts], axis=0)
+    found = replace(parts[0], weights=weights, arm_means=np.concatenate([part.arm_means for part in parts]))
+    comment_on(found, cells, spec, notes)
     return found
 
 
@@ -179,17 +189,23 @@ def _convergence(runs: list[Replicates], cells: Cells, instead: str, notes: Note
 
 
 def design_of(data_sets: DataSets, notes: Notes) -> Design:
-    cells, spec = data_sets.first.matrix.cells, data_sets.spec
+    cells, spec = data_sets.first.matrix.estimand_cells, data_sets.spec
     kept = cells.both_arms
-    status = np.select([cells.implementation, ~cells.present, kept[None, :]], [0, 1, 2], 3)
+    status = np.select([cells.implementation, ~cells.present, ~kept[None, :], cells.compared], [0, 1, 2, 3], 4)
     table = cells.keys().with_columns(
         treated=pl.Series(np.where(cells.present, cells.treated, np.nan).ravel(), nan_to_null=True).cast(pl.Boolean),
-        people=cells.people.ravel().astype(np.int64),
+        people=cells.heads.ravel().astype(np.int64),
         mean=pl.Series(np.where(cells.present, cells.outcome, np.nan).ravel(), nan_to_null=True),
         dropped_rows=cells.dropped.ravel().astype(np.int64),
-        status=pl.Series(["implementation", "absent", "kept", "one arm"]).gather(status.ravel()),
+        status=pl.Series(["implementation", "absent", "one arm", "kept", "certain"]).gather(status.ravel()),
     )
-    if len(np.unique(cells.counted[:, kept].sum(axis=0))) > 1:
+    if spec.person_time:
+        table = table.with_columns(person_time=cells.people.ravel())
+    if (chance := cells.chance) is not None:
+        table = table.with_columns(chance=pl.Series(np.where(cells.counted, chance, np.nan).ravel(), nan_to_null=True))
+    if (exposure := cells.allocation.exposure) is not None:
+        table = table.with_columns(exposure=pl.when(pl.col("status") != "absent").then(pl.Series(exposure.ravel())))
+    if len(np.unique(cells.compared[:, kept].sum(axis=0))) > 1:
         this, other = ("cell", "period") if spec.v_cate == "cell" else ("period", "cell")
         notes.remark(
             f"Kept periods have unequal numbers of cells, so v-cATE depends on a choice: each {this} has equal "
@@ -201,7 +217,7 @@ def design_of(data_sets: DataSets, notes: Notes) -> Design:
         periods=cells.periods.to_list(),
         kept_periods=cells.periods.filter(kept).to_list(),
         rows=int(cells.rows.sum()),
-        people=int(cells.people.sum()),
+        people=int(cells.heads.sum()),
         dropped_rows=int(cells.dropped.sum()),
         coding={name: coding.describe() for name, coding in data_sets.codings.items()},
         cells=table,

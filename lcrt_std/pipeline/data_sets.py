@@ -1,7 +1,8 @@
 """The first stage: from one table to its model matrix."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from lcrt_std.engine.assembly import model_matrix
@@ -16,8 +17,9 @@ from lcrt_std.engine.scan import Scanned
 from lcrt_std.engine.view import row_view
 from lcrt_std.errors import Notes
 from lcrt_std.formula.terms import Formula
+from lcrt_std.pipeline.subgroups import subgroup_tables
 from lcrt_std.results.findings import ImputationModel
-from lcrt_std.sources.table import open_table
+from lcrt_std.sources.table import Table, open_table
 from lcrt_std.sources.values.coding import Coding
 from lcrt_std.spec import Spec
 
@@ -42,11 +44,20 @@ class DataSets:
     others: Iterable[DataSet] = ()
     count: int = 1
     imputation_model: ImputationModel | None = None
+    # Each scans one subgroup's rows, when it is called with the options and the notes of that analysis.
+    subgroups: Mapping[str, Callable[[Spec, Notes], "DataSets"]] = field(default_factory=dict)
 
 
 def from_table(data: Any, formula: Formula, spec: Spec, needs_rows: bool, notes: Notes) -> DataSets:
     """`needs_rows` says that the working model will read every row."""
     table = open_table(data, request_of(formula, spec), notes)
+    whole, parts = _scanned(table, formula, needs_rows, spec, notes), subgroup_tables(table, spec, notes)
+    return replace(
+        whole, subgroups={name: partial(_scanned, rows, formula, needs_rows) for name, rows in parts.items()}
+    )
+
+
+def _scanned(table: Table, formula: Formula, needs_rows: bool, spec: Spec, notes: Notes) -> DataSets:
     if needs_rows:
         table.expect_scans()
     rows, variables = with_own_scans(prepare_rows(table, formula, spec, notes))

@@ -42,7 +42,13 @@ def fit(
     fit_implementation: bool = False,
     trials: str | None = None,
     outcome_is: OutcomeIs = "total",
+    person_time: str | None = None,
     weights: str | None = None,
+    strata: str | None = None,
+    probability: str | None = None,
+    by_exposure: bool = False,
+    sequence: str | None = None,
+    subgroup: str | None = None,
     v_cate: VCate = "cell",
     imputation: str | None = None,
     treated: Any = None,
@@ -73,7 +79,13 @@ def fit(
         fit_implementation: True keeps implementation cells in the working model's fit.
         trials: A column of how many people each row stands for.
         outcome_is: With `trials`, whether the outcome is those people's total, or their mean or proportion.
+        person_time: A column of each row's time at risk. The outcome counts events, and the effects are on rates.
         weights: A column of individual weights, which adds the estimand "w-ATE".
+        strata: A column of the strata, or matched pairs, within which clusters were randomized.
+        probability: In place of `strata`, a column of the chance that the cluster is treated in that period.
+        by_exposure: True adds the effect at each time since the switch. `exposure_time()` in the formula implies it.
+        sequence: A column naming each cluster's sequence, needed only if absent cells hide the switch.
+        subgroup: A column for each of whose values the analysis is repeated; see `Result.subgroups`.
         v_cate: With absent cells, whether each "cell" or each "period" has equal weight in v-cATE.
         imputation: The column that numbers stacked imputed data sets; 0 is the original.
         treated, event: The value that means treated, or an event, in a column not coded 0/1.
@@ -104,7 +116,13 @@ def fit(
         fit_implementation=fit_implementation,
         trials=trials,
         outcome_is=outcome_is,
+        person_time=person_time,
         weights=weights,
+        strata=strata,
+        probability=probability,
+        by_exposure=by_exposure,
+        sequence=sequence,
+        subgroup=subgroup,
         v_cate=v_cate,
         imputation=imputation,
         treated=treated,

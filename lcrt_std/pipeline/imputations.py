@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import narwhals as nw
@@ -25,6 +26,7 @@ from lcrt_std.imputation.sums.completed import ImputedSums
 from lcrt_std.pipeline.data_sets import DataSet, DataSets, note_dropped_rows
 from lcrt_std.pipeline.imputed_sums import from_imputed_sums
 from lcrt_std.pipeline.stack import SHARED, Stack, as_stack, opened_imputations
+from lcrt_std.pipeline.subgroups import subgroup_tables
 from lcrt_std.sources.table import Table, open_table
 from lcrt_std.spec import Spec
 
@@ -37,16 +39,25 @@ def from_imputations(data: Any, formula: Formula, spec: Spec, is_custom: bool, n
     spec, column = stack.spec, str(stack.spec.imputation)
     table = open_table(stack.data, request_of(formula, spec), notes)
     numbers = _imputation_numbers(table, column, stack.shared)
+    whole = _scanned(stack, table, formula, numbers, spec, notes)
+    parts = subgroup_tables(table, spec, notes, _is_in(table.column(column), numbers[0]))
+    return replace(
+        whole, subgroups={name: partial(_scanned, None, part, formula, numbers) for name, part in parts.items()}
+    )
+
+
+def _scanned(
+    stack: Stack | None, table: Table, formula: Formula, numbers: list[Any], spec: Spec, notes: Notes
+) -> DataSets:
+    """A subgroup has no `stack`, since attendance and the imputation model are reported for the whole trial."""
     scanned = _data_sets(table, formula, spec, numbers, notes)
     first, rows, unused = next(scanned)
-    attendance = (
-        _attendance(stack, table, rows, numbers[0], first.matrix.cells, unused, notes) if spec.subject else None
-    )
+    attendance, model = None, None if stack is None else stack.model
+    if stack and spec.subject:
+        attendance = _attendance(stack, table, rows, numbers[0], first.matrix.cells, unused, notes)
     others = (_of_same_trial(first, other, numbers[0], k) for k, (other, _, _) in zip(numbers[1:], scanned))
     engine = table.backend.name
-    return DataSets(
-        spec, engine, rows.codings, attendance, first, table.confirm_unchanged, others, len(numbers), stack.model
-    )
+    return DataSets(spec, engine, rows.codings, attendance, first, table.confirm_unchanged, others, len(numbers), model)
 
 
 def _imputation_numbers(table: Table, column: str, shared: bool) -> list[Any]:

@@ -24,10 +24,10 @@ from lcrt_std.pipeline.stack import NUMBER, carry_record, imputation_model, with
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.contents import ByVisit, differing_option
 from lcrt_std.summaries.rows import StoredRows
-from lcrt_std.summaries.support import has_person_effect
+from lcrt_std.summaries.support import has_person_effect, refuse_subgroups
 
 # These options decided what was summed.
-FIXED = ("cluster", "period", "treatment", "treated", "implementation", "trials", "period_order")
+FIXED = ("cluster", "period", "treatment", "treated", "implementation", "trials", "person_time", "period_order")
 
 
 def from_imputed_sums(imputed: ImputedSums, formula: Formula, spec: Spec, is_custom: bool, notes: Notes) -> DataSets:
@@ -37,7 +37,7 @@ def from_imputed_sums(imputed: ImputedSums, formula: Formula, spec: Spec, is_cus
     spec = replace(spec, imputation=NUMBER)
     variables = Variables(formula, spec, cohort.schema)
     features = _features_needed(cohort, variables)
-    carry_record(imputed, notes)
+    carry_record(imputed, spec, notes)
     is_used = (cohort.cells["state"].to_numpy() < State.FITTED_CONTROL) | spec.fit_implementation
 
     def data_set(number: int) -> DataSet:
@@ -66,6 +66,7 @@ def from_imputed_sums(imputed: ImputedSums, formula: Formula, spec: Spec, is_cus
 def _check_request(made: Spec, formula: Formula, spec: Spec, is_custom: bool) -> None:
     if spec.imputation:
         raise OptionError("imputation= names a column of a stacked table. These imputations need none; drop it.")
+    refuse_subgroups(spec)
     if is_custom or not spec.distribution.is_linear:
         raise ModelError(
             "imputer='summaries' keeps only sums, which serve the built-in working models with family='gaussian'. "
@@ -73,7 +74,7 @@ def _check_request(made: Spec, formula: Formula, spec: Spec, is_custom: bool) ->
         )
     if formula.response != (response := parse_formula(made.formula).response):
         raise OptionError(f"The sums are those of {response}. Keep that outcome, or impute {formula.response} itself.")
-    optional = tuple(option for option in ("subject", "weights") if getattr(spec, option))
+    optional = tuple(option for option in ("subject", "weights", *spec.allocation) if getattr(spec, option))
     if option := differing_option(made, spec, FIXED + optional):
         raise OptionError(
             f"The sums were imputed with {option}={getattr(made, option)!r}. Give fit the same, or impute again with "

@@ -89,7 +89,7 @@ def as_stack(data: Any, spec: Spec, request: Request, notes: Notes) -> Stack:
     if isinstance(data, Imputations):
         available = data.original.columns
         names = {name: available[position_of(name, available, notes)] for name in needs}
-        carry_record(data, notes)
+        carry_record(data, spec, notes)
         _warn_of_strangers(data, spec, names, notes)
         stacked = _stack_filled(data, list(dict.fromkeys(names.values())), number)
         return Stack(stacked, with_codings(numbered, data.record), True, data.original, imputation_model(data))
@@ -115,11 +115,16 @@ def with_codings(spec: Spec, record: Record) -> Spec:
     )
 
 
-def carry_record(imputed: Imputations | ImputedSums, notes: Notes) -> None:
+def carry_record(imputed: Imputations | ImputedSums, spec: Spec, notes: Notes) -> None:
     for text in imputed.record.warnings:
         notes.warn(text)
     for text in imputed.record.remarks(imputed.counts):
         notes.remark(text)
+    if spec.by_exposure and not imputed.record.options.get("by_exposure") and imputed.record.outcome in imputed.counts:
+        notes.warn(
+            "The imputation model did not let the effect change with exposure time, which pulls the effects at "
+            "different times together. Impute with by_exposure=True."
+        )
 
 
 def imputation_model(imputed: Imputations | ImputedSums) -> ImputationModel:
@@ -142,7 +147,8 @@ def _warn_of_strangers(imputed: Imputations, spec: Spec, names: Mapping[str, str
     """`names` maps each column of the analysis to its spelling in the table."""
     record = imputed.record
     before = Spec.from_options(record.formula, record.options)
-    known = {*record.variables, *before.roles.values(), names.get(spec.subject or "")}
+    known: set[str | None] = {*record.variables, *before.roles.values(), *before.allocation.values()}
+    known |= {names.get(spec.subject or ""), names.get(spec.sequence or "")}
     strangers = [repr(name) for name in names.values() if name not in known]
     outcomes = column_names(parse_formula(spec.formula).response)
     if strangers and any(names.get(name) in imputed.filled for name in outcomes):

@@ -27,7 +27,7 @@ from lcrt_std.summaries.contents import OPTIONS, SCAN_OPTIONS, Contents, differi
 from lcrt_std.summaries.rows import StoredRows, needs_rows
 from lcrt_std.summaries.storage import holds_summary
 from lcrt_std.summaries.summary import Summary, contents_of, load_summary
-from lcrt_std.summaries.support import check_features, check_formula
+from lcrt_std.summaries.support import check_features, check_formula, refuse_subgroups
 
 
 def as_summary(data: Any) -> Summary | None:
@@ -102,7 +102,8 @@ def _check_request(contents: Contents, formula: Formula, spec: Spec, is_custom: 
     made = contents.spec
     if is_custom:
         raise needs_rows()
-    if formula != parse_formula(made.formula):
+    refuse_subgroups(spec)
+    if parse_formula(spec.formula) != parse_formula(made.formula):
         raise OptionError(
             f"The summary is of the formula {made.formula!r}. Fit that, or summarize the rows again for "
             f"{spec.formula!r}."
@@ -115,6 +116,11 @@ def _check_request(contents: Contents, formula: Formula, spec: Spec, is_custom: 
         raise OptionError(
             f"The summary was made with {option}={getattr(made, option)!r}. Keep that, or summarize the rows again "
             f"with {option}={getattr(spec, option)!r}."
+        )
+    if formula != contents.variables().formula:
+        raise OptionError(
+            f"With person_time=, a summary serves only its own corstr={made.corstr!r}. Keep that, or summarize the "
+            f"rows again with corstr={spec.corstr!r}."
         )
     for name, coding in contents.codings.items():
         option = "treated" if name == spec.treatment else "event"

@@ -16,7 +16,7 @@ from lcrt_std.engine.rows import Rows, State, prepare_rows, request_of
 from lcrt_std.engine.scan import Scanned
 from lcrt_std.engine.view import row_view
 from lcrt_std.errors import DataError, FormulaError, Notes, OptionError, pass_on
-from lcrt_std.formula.terms import parse_formula
+from lcrt_std.formula.implied import analysed
 from lcrt_std.models.support import check_supported
 from lcrt_std.options import FitOptions, checks_options
 from lcrt_std.pipeline.stack import is_imputed
@@ -28,7 +28,7 @@ from lcrt_std.summaries.fingerprint import fingerprint
 from lcrt_std.summaries.labels import with_readings
 from lcrt_std.summaries.rows import needs_rows
 from lcrt_std.summaries.summary import Summary
-from lcrt_std.summaries.support import check_features, check_formula, has_person_effect
+from lcrt_std.summaries.support import check_features, check_formula, has_person_effect, refuse_subgroups
 
 
 @checks_options
@@ -46,7 +46,8 @@ def summarize(
     Raises:
         ModelError: The working model's sums do not add up. The message names the nearest whose sums do.
     """
-    spec, parsed, notes = Spec(formula, **options), parse_formula(formula), Notes()
+    (parsed, spec), notes = analysed(Spec(formula, **options)), Notes()
+    refuse_subgroups(spec)
     if model is not None:
         raise needs_rows()
     if name is not None and not isinstance(name, str):

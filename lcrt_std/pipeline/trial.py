@@ -4,7 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from lcrt_std.errors import Notes
-from lcrt_std.formula.terms import Formula, parse_formula
+from lcrt_std.formula.implied import analysed
+from lcrt_std.formula.terms import Formula
 from lcrt_std.inference.design import check_identified
 from lcrt_std.inference.protection import check_protected
 from lcrt_std.inference.standardize import Standardizer
@@ -30,14 +31,19 @@ class Trial:
 
 
 def open_trial(data: Any, spec: Spec, notes: Notes, is_custom: bool = False) -> Trial:
-    formula = parse_formula(spec.formula)
+    return checked_trial(*scan_trial(data, spec, notes, is_custom), notes)
+
+
+def scan_trial(data: Any, spec: Spec, notes: Notes, is_custom: bool) -> tuple[Formula, DataSets]:
+    formula, spec = analysed(spec)
     check_supported(formula, spec, is_custom)
     if (summary := as_summary(data)) is not None:
-        data_sets = from_summary(summary, formula, spec, is_custom, notes)
-    elif is_imputed(data, spec):
-        data_sets = from_imputations(data, formula, spec, is_custom, notes)
-    else:
-        data_sets = from_table(data, formula, spec, is_custom, notes)
+        return formula, from_summary(summary, formula, spec, is_custom, notes)
+    stage = from_imputations if is_imputed(data, spec) else from_table
+    return formula, stage(data, formula, spec, is_custom, notes)
+
+
+def checked_trial(formula: Formula, data_sets: DataSets, notes: Notes) -> Trial:
     spec, matrix = data_sets.spec, data_sets.first.matrix
     standardizer = Standardizer(matrix, spec.v_cate)
     check_identified(matrix.cells, standardizer.eligible, spec, notes)

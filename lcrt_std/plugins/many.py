@@ -12,6 +12,7 @@ from lcrt_std.errors import DataError, FormulaError, LcrtError, OptionError, lab
 from lcrt_std.formula.terms import parse_formula
 from lcrt_std.pipeline.analysis import analyse
 from lcrt_std.plugins.stages import refuse_clash
+from lcrt_std.results.result import Result
 from lcrt_std.sources.engines.backends import Polars
 from lcrt_std.sources.values.headers import exact_position
 from lcrt_std.spec import Spec
@@ -31,14 +32,8 @@ def fit_many(
     options: dict[str, Any],
 ) -> pl.DataFrame:
     """`tidy()` for each group, formula and outcome, with `warnings` and `error`. A failure takes one row."""
-    if not formulas:
-        raise OptionError("Give at least one formula.")
-    analyses = []
-    for formula, outcome in product(formulas, outcomes or (None,)):
-        spec = Spec.from_options(formula if outcome is None else _with_outcome(formula, outcome), options)
-        parse_formula(spec.formula)
-        tags = ({"formula": formula} if len(formulas) > 1 else {}) | ({"outcome": outcome} if outcomes else {})
-        analyses.append((tags, spec))
+    analyses = _analyses(formulas, outcomes, options)
+    tags, spec = analyses[0]
     if exponentiate and spec.scale == "difference":
         raise OptionError("exponentiate=True needs scale='log_ratio' or 'log_odds_ratio'.")
     numbers = dict.fromkeys((*NUMBERS, *(POOLED if spec.imputation else ())), pl.Float64)
@@ -55,7 +50,7 @@ def fit_many(
                 table = table.with_columns(pl.lit(text, pl.String).alias(name) for name, text in notes.items())
                 table = pl.concat([blank, table], how="diagonal_relaxed")
                 parts.append(key[[0] * len(table)].hstack(table) if by else table)
-                title = " / ".join(label(value) for value in (*(key.row(0) if by else ()), *tags.values()))
+                title = _title(key, tags)
                 if error:
                     failed.append(title)
                 if messages:
@@ -66,6 +61,48 @@ def fit_many(
             message = f"{len(titles):,} of {len(parts):,} analyses {what}: {listing(titles)}. See column {column!r}."
             pass_on([message])
     return pl.concat(parts)
+
+
+def fit_each(
+    frame: pl.DataFrame | pl.LazyFrame,
+    formulas: Sequence[str],
+    by: Sequence[str],
+    outcomes: Sequence[str],
+    model: Any,
+    options: dict[str, Any],
+) -> dict[str, Result]:
+    """The same analyses by name, to be compared. That needs them all, so a failure is an error."""
+    analyses, results = _analyses(formulas, outcomes, options), {}
+    for key, rows in _groups(frame, by):
+        for tags, spec in analyses:
+            if (title := _title(key, tags)) in results:
+                raise OptionError(f"Two analyses are both called {title!r}. Give each formula and outcome once.")
+            try:
+                results[title] = analyse(rows, spec, model)
+            except LcrtError as error:
+                raise type(error)(f"{title}: {error}") from error
+            pass_on(f"{title}: {message}" for message in results[title].warnings)
+    return results
+
+
+def _analyses(
+    formulas: Sequence[str], outcomes: Sequence[str], options: dict[str, Any]
+) -> list[tuple[dict[str, str], Spec]]:
+    if not formulas:
+        raise OptionError("Give at least one formula.")
+    if options.get("subgroup") or options.get("by_exposure"):
+        raise OptionError("Many analyses give only their overall effects. For subgroup= or by_exposure=, fit one.")
+    analyses = []
+    for formula, outcome in product(formulas, outcomes or (None,)):
+        spec = Spec.from_options(formula if outcome is None else _with_outcome(formula, outcome), options)
+        parse_formula(spec.formula)
+        tags = ({"formula": formula} if len(formulas) > 1 else {}) | ({} if outcome is None else {"outcome": outcome})
+        analyses.append((tags, spec))
+    return analyses
+
+
+def _title(key: pl.DataFrame, tags: dict[str, str]) -> str:
+    return " / ".join(label(value) for value in (*(key.row(0) if key.width else ()), *tags.values()))
 
 
 def _attempt(rows: Any, spec: Spec, model: Any, exponentiate: bool) -> tuple[pl.DataFrame, list[str], str | None]:

@@ -13,7 +13,9 @@ from lcrt_std.imputation.request import AfterDropout, Imputer
 from lcrt_std.options import FitOptions, PlainEstimand, checks_options, option_names, refuse_unknown
 from lcrt_std.pipeline import fit as api
 from lcrt_std.plugins import expressions, stages
-from lcrt_std.spec import Spec, VCate
+from lcrt_std.results.findings import Estimator
+from lcrt_std.results.joint import joint as compare
+from lcrt_std.spec import Estimand, Spec, VCate
 
 Frame = TypeVar("Frame", pl.DataFrame, pl.LazyFrame)
 Names = str | Sequence[str] | None
@@ -80,6 +82,9 @@ class FrameNamespace(Generic[Frame]):
         by: Names = None,
         outcomes: Names = None,
         exponentiate: bool = False,
+        joint: bool = False,
+        estimand: Estimand | None = None,
+        estimator: Estimator | None = None,
         model: Any = None,
         **options: Unpack[FitOptions],
     ) -> Any:
@@ -87,15 +92,24 @@ class FrameNamespace(Generic[Frame]):
 
         With `by`, `outcomes` (which replace the formula's left side) or a list of formulas, it returns one
         DataFrame of every analysis's `tidy(exponentiate)`. One that fails has its reason in the column `error`.
+        Its rows are not independent. To compare them, `joint=True` returns `lcrt_std.joint` of the analyses instead,
+        for the `estimand` and `estimator` given.
         """
         refuse_unknown(options, option_names(self.fit))
-        if isinstance(formula, str) and by is None and outcomes is None:
+        if (estimand or estimator) and not joint:
+            raise OptionError("estimand= and estimator= choose what joint=True compares. Otherwise filter the table.")
+        if isinstance(formula, str) and by is None and outcomes is None and not joint:
             if exponentiate:
                 raise OptionError("For one analysis, exponentiate in its table: result.tidy(exponentiate=True).")
             return api.fit(self._frame, formula, model=model, **options)
-        from lcrt_std.plugins.many import fit_many
+        from lcrt_std.plugins.many import fit_each, fit_many
 
         lists = stages.listed(formula, "formula"), stages.listed(by, "by"), stages.listed(outcomes, "outcomes")
+        if joint:
+            if exponentiate:
+                raise OptionError("With joint=True, exponentiate in its table: tidy(exponentiate=True).")
+            results = fit_each(self._frame, *lists, model, dict(options))
+            return compare(results, estimand=estimand or "h-iATE", estimator=estimator or "adjusted")
         return fit_many(self._frame, *lists, exponentiate, model, dict(options))
 
     def impute(

@@ -16,7 +16,14 @@ from lcrt_std.sources.engines.backends import quoted
 SUFFIXES = (".duckdb", ".ddb", ".db")
 DEFAULT_TABLE = "lcrt_results"
 # Every table of results has one of these sets of columns.
-RESULT_COLUMNS = ({"estimand", "estimate"}, {"test", "statistic"}, {"dropped_rows", "status"})
+RESULT_COLUMNS = (
+    {"estimand", "estimate"},
+    {"test", "statistic"},
+    {"dropped_rows", "status"},
+    {"estimand", "df1"},
+    {"exposure", "identified"},
+    {"estimand", "exposure"},
+)
 
 
 def is_database(path: str) -> bool:

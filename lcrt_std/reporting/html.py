@@ -5,7 +5,7 @@ import os
 from lcrt_std.common.atomic import atomic_path, check_writable
 from lcrt_std.errors import listing, plural
 from lcrt_std.formula.terms import parse_formula
-from lcrt_std.reporting import diagnostics, markup, methods, wording
+from lcrt_std.reporting import diagnostics, exposure, markup, methods, subgroups, wording
 from lcrt_std.reporting.markup import element
 from lcrt_std.reporting.plots import plot
 from lcrt_std.results.findings import ESTIMATORS, Findings
@@ -34,6 +34,8 @@ def notebook_html(found: Findings) -> str:
         markup.facts(wording.design_facts(found) + wording.model_facts(found)),
         _estimate_table(found),
         markup.table(wording.test_table(found), "Tests for informative sizes"),
+        *_exposure_tables(found),
+        *_subgroup_tables(found),
         element("strong", "Notes") + markup.bullets(found.notes) if found.notes else "",
         "</div>",
     ]
@@ -48,6 +50,8 @@ def _page(found: Findings) -> str:
         "Estimands": _estimands(found),
         "Estimates": _estimates(found),
         "Effects by period": _periods(found),
+        "Effects by exposure time": _exposure(found),
+        "Subgroups": _subgroups(found),
         "Informative sizes": _size_tests(found),
         "Diagnostics": _diagnostics(found),
         "Working model": _working_model(found),
@@ -164,6 +168,46 @@ def _periods(found: Findings) -> list[str]:
         _figure(found, "periods", alternative, "The dashed line is the estimate over all periods."),
         markup.table((["Period", *names], lines), caption, labels=1),
     ]
+
+
+def _exposure_tables(found: Findings) -> list[str]:
+    if not found._exposures:
+        return []
+    caption = f"Adjusted {wording.effect_name(found)} at each exposure time, and its weight in the overall estimand"
+    return [
+        markup.table(exposure.effect_table(found), caption),
+        markup.table(exposure.time_table(found), "What each exposure time rests on"),
+        markup.table(exposure.constancy_table(found), "Tests that the effect is constant over exposure time"),
+    ]
+
+
+def _exposure(found: Findings) -> list[str]:
+    if not found._exposures:
+        return []
+    introduction = (
+        "Exposure time is 1 in a cluster's first treated period. The overall estimates average these effects with "
+        f"the weights shown, and the row “average” gives each time the same weight. {exposure.CAUTION}"
+    )
+    alternative = f"The {wording.effect_name(found)} at each exposure time; the next table has the numbers."
+    figure = _figure(found, "exposure", alternative, "The dashed line is the overall estimate.")
+    return [element("p", introduction), figure, *_exposure_tables(found)]
+
+
+def _subgroup_tables(found: Findings) -> list[str]:
+    captions = f"Adjusted {wording.effect_name(found)} in each subgroup", "Tests that the subgroups' effects are equal"
+    return list(map(markup.table, subgroups.subgroup_tables(found), captions)) if found._subgroups else []
+
+
+def _subgroups(found: Findings) -> list[str]:
+    if not found._subgroups:
+        return []
+    introduction = (
+        f"The analysis was repeated for each value of “{found.spec.subgroup}”. Judge whether the effect differs by the "
+        f"test of equality, and not by which intervals exclude no effect. {subgroups.SIMULTANEOUS}"
+    )
+    alternative = "Forest plot of the adjusted h-iATE in each subgroup; the next table has the numbers."
+    figure = _figure(found, "subgroups", alternative, "The tables give the other estimands too.")
+    return [element("p", introduction), figure, *_subgroup_tables(found)]
 
 
 def _size_tests(found: Findings) -> list[str]:

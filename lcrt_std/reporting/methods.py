@@ -4,6 +4,7 @@ from lcrt_std.errors import listing, plural
 from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.diagnostics import fits_named
+from lcrt_std.reporting.exposure import exposure_sentences
 from lcrt_std.reporting.imputation import imputation_sentences
 from lcrt_std.results.findings import ESTIMATORS, Findings
 
@@ -26,6 +27,7 @@ def estimand_meanings(found: Findings) -> dict[str, tuple[str, str]]:
     """Each estimand's full name, and a sentence on whom it counts equally."""
     spec = found.spec
     person = "every observation of a person" if spec.subject else "every person"
+    person, each = ("every unit of person-time",) * 2 if spec.person_time else (person, "every person")
     cells = (
         "every cluster-period counts equally, whatever its size"
         if spec.v_cate == "cell"
@@ -44,7 +46,7 @@ def estimand_meanings(found: Findings) -> dict[str, tuple[str, str]]:
         "v-iATE": (
             "vertical individual-average treatment effect",
             "The effect across individuals in an average period: every period counts equally, and within a period "
-            "so does every person.",
+            f"so does {each}.",
         ),
         "v-cATE": (
             "vertical cluster-average treatment effect",
@@ -65,6 +67,8 @@ def methods_paragraph(found: Findings) -> str:
         *_estimands(found, formula),
         *_working_model(found, formula),
         *_inference(found),
+        *exposure_sentences(found),
+        *_subgroups(found),
         *_missing_data(found),
         *_trouble(found),
         f"The analysis used lcrt_std {found.version} on {found.engine}.",
@@ -85,6 +89,18 @@ def _data(found: Findings, formula: Formula) -> list[str]:
         sentences.append(
             f"These came as {plural(design.rows, 'row')}, each holding the outcome's {spec.outcome_is} over the "
             f"number of people in “{spec.trials}”."
+        )
+    if spec.person_time:
+        sentences.append(
+            f"They had {wording.total_time(found)}. Rates are events over that time, which took the place of the "
+            "number of people in every weight."
+        )
+    if spec.strata or spec.probability:
+        certain = int((design.cells["status"] == "certain").sum())
+        lost = f" {plural(certain, 'cluster-period')} with only one possible arm had no weight." if certain else ""
+        sentences.append(
+            f"Clusters were randomized {wording.allocation(found)}. Outcomes and residuals were weighted by the "
+            f"inverse of the chance of the cell's own arm, which was held fixed in the jackknife.{lost}"
         )
     if spec.subject:
         people = f" of {plural(design.attendance.people, 'person', 'people')}" if design.attendance else ""
@@ -119,7 +135,7 @@ def _estimands(found: Findings, formula: Formula) -> list[str]:
         f"{f', over {periods}' if len(design.periods) > 1 else ''}.",
         f"v-cATE gave each {'cluster-period' if spec.v_cate == 'cell' else 'period'} equal weight.",
     ]
-    if spec.distribution.is_count and formula.offsets:
+    if spec.distribution.is_count and formula.offsets and not spec.person_time:
         sentences.append("A rate here is a mean count per observation; the offset entered only the working model.")
     return [
         *sentences,
@@ -197,6 +213,16 @@ def _inference(found: Findings) -> list[str]:
     return sentences
 
 
+def _subgroups(found: Findings) -> list[str]:
+    if not found._subgroups:
+        return []
+    return [
+        f"The analysis was repeated for each value of “{found.spec.subgroup}” ({listing(list(found._subgroups))}). "
+        "The subgroups' covariance comes from leaving each cluster out of all of them at once. It gave an F test that "
+        "their effects are equal, and simultaneous intervals from the multivariate t distribution."
+    ]
+
+
 def _missing_data(found: Findings) -> list[str]:
     dropped, sentences = found.design.dropped_rows, []
     if found.imputations:
@@ -212,8 +238,9 @@ def _missing_data(found: Findings) -> list[str]:
         handled = "" if found.imputations else "; the visits observed were analysed, without imputation"
         sentences.insert(0, f"Follow-up was incomplete for {cohort.people - cohort.complete:,} of the cohort{handled}.")
     if dropped:
+        reason = "a missing value" + (" or no time at risk" if found.spec.person_time else "")
         when = "that remained after imputation" if found.imputations else "(a complete-case analysis)"
-        sentences.append(f"We dropped {plural(dropped, 'row')} for a missing value {when}.")
+        sentences.append(f"We dropped {plural(dropped, 'row')} for {reason} {when}.")
     return sentences if dropped else [*sentences, "No row was dropped for a missing value."]
 
 

@@ -2,7 +2,8 @@
 
 import textwrap
 
-from lcrt_std.reporting import wording
+from lcrt_std.reporting import exposure, subgroups, wording
+from lcrt_std.results.comparison import Comparison
 from lcrt_std.results.findings import Findings
 
 WIDTH = 100
@@ -16,12 +17,35 @@ def summary_text(found: Findings) -> str:
         f"Treatment effect: {wording.effect_name(found)}\n" + table_text(wording.estimate_table(found)),
         "Tests for informative sizes\n" + table_text(wording.test_table(found)),
     ]
+    if found._exposures:
+        sections += [
+            "Adjusted effects by exposure time, with their weights in the overall effect\n"
+            + table_text(exposure.effect_table(found)),
+            f"{_wrapped('', exposure.CAUTION)}\n{table_text(exposure.time_table(found))}",
+            "Tests that the effect is constant over exposure time\n" + table_text(exposure.constancy_table(found)),
+        ]
+    if found._subgroups:
+        effects, tests = map(table_text, subgroups.subgroup_tables(found))
+        sections += [
+            f"Adjusted effects by subgroup\n{effects}",
+            f"Tests that the subgroups' effects are equal\n{tests}",
+        ]
     cohort, attendance = found.design.attendance, wording.attendance_table(found)
     if cohort and attendance and cohort.complete < cohort.people:
         sections.append("Attendance\n" + table_text(attendance))
     for title, messages in (("Warnings", found.warnings), ("Notes", found.notes)):
         if messages:
             sections.append("\n".join([title, *(_wrapped("  - ", message) for message in messages)]))
+    return printable("\n\n".join(sections))
+
+
+def comparison_text(comparison: Comparison) -> str:
+    title = f"Joint inference on the {comparison.estimator} {subgroups.effect_name(comparison)}"
+    sections = [f"{title}\n{table_text(subgroups.comparison_table(comparison))}", subgroups.SIMULTANEOUS]
+    if comparison.has_one_scale:
+        sections.append("Test that the effects are equal\n" + table_text(subgroups.equality_table([comparison])))
+    if comparison.warnings:
+        sections.append("\n".join(["Warnings", *(_wrapped("  - ", message) for message in comparison.warnings)]))
     return printable("\n\n".join(sections))
 
 

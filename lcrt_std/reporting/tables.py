@@ -6,10 +6,14 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.errors import OptionError, OutputError
+from lcrt_std.reporting import wording
+from lcrt_std.reporting.subgroups import subgroup_frame
 from lcrt_std.results.findings import Findings
 from lcrt_std.spec import Spec, require_choice
 
-CONTENTS = ("estimates", "tests", "periods", "arms", "replicates", "cells")
+CONTENTS: tuple[str, ...] = ("estimates", "tests", "periods", "arms", "replicates", "cells")
+OF_EXPOSURE = ("exposure", "exposure_average", "exposure_test", "exposure_times", "exposure_weights")
+CONTENTS += (*OF_EXPOSURE, "subgroups")
 
 FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 NUMBER = r"^ *[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
@@ -17,6 +21,10 @@ NUMBER = r"^ *[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
 
 def check_content(content: str, exponentiate: bool, spec: Spec) -> None:
     require_choice("show", content, CONTENTS)
+    if content in OF_EXPOSURE and not spec.by_exposure:
+        raise OptionError(f"--show {content} needs --by-exposure.")
+    if content == "subgroups" and not spec.subgroup:
+        raise OptionError("--show subgroups needs --subgroup COLUMN.")
     if exponentiate and spec.scale == "difference":
         raise OptionError("--exponentiate needs a ratio: add --scale log_ratio or --scale log_odds_ratio.")
     if exponentiate and content == "replicates":
@@ -36,6 +44,20 @@ def table_of(found: Findings, content: str, exponentiate: bool = False, contrast
             return found.replicates()
         case "cells":
             return found.design.cells
+        case "exposure":
+            return found.exposure_effects(exponentiate)
+        case "exposure_average":
+            return found.exposure_average(found._by_time.identified[0], exponentiate=exponentiate)
+        case "exposure_test":
+            return found.exposure_test()
+        case "exposure_times":
+            times = found.exposure_times()
+            listed = [", ".join(map(wording.name, periods)) for periods in times["periods"]]
+            return times.with_columns(periods=pl.Series(listed))
+        case "exposure_weights":
+            return found.exposure_weights()
+        case "subgroups":
+            return subgroup_frame(found, exponentiate)
     return found.tidy(exponentiate)
 
 

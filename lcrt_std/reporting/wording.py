@@ -2,8 +2,9 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime, time
+from typing import Any
 
 import polars as pl
 
@@ -33,7 +34,7 @@ def name(value: object) -> str:
 
 
 def effect_name(found: Findings) -> str:
-    quantity, scale = found.spec.distribution.quantity, found.spec.scale
+    quantity, scale = "rate" if found.spec.person_time else found.spec.distribution.quantity, found.spec.scale
     if scale == "log_odds_ratio":
         return "odds ratio"
     return f"{quantity} {'difference' if scale == 'difference' else 'ratio'}"
@@ -96,15 +97,36 @@ def codings(found: Findings) -> dict[str, str]:
     return {column: coding for column, coding in found.design.coding.items() if coding != "1 = 1, 0 = 0"}
 
 
+def total_time(found: Findings) -> str:
+    total = float(found.design.cells["person_time"].sum())
+    return f"{total:{',.0f' if total >= 1000 else '.4g'}} of person-time in “{found.spec.person_time}”"
+
+
+def why_dropped(found: Findings) -> str:
+    return "missing values or no time at risk" if found.spec.person_time else "missing values"
+
+
+def allocation(found: Findings) -> str:
+    spec, cells = found.spec, found.design.cells
+    if "chance" not in cells.columns:
+        return ""
+    chances = cells.filter(status="kept")["chance"].to_numpy()
+    span = " to ".join(dict.fromkeys(f"{value:.2g}" for value in (chances.min(), chances.max())))
+    source = f"within the strata of “{spec.strata}”" if spec.strata else f"with the chances in “{spec.probability}”"
+    return f"{source}; a kept cell's chance of treatment was {span}"
+
+
 def design_facts(found: Findings) -> list[tuple[str, str]]:
     design, spec = found.design, found.spec
     status = design.cells["status"]
     counts = f"{plural(design.rows, 'row')} used"
     counts += f" for {plural(design.people, 'observation')}" if spec.trials else ""
-    counts += f", {design.dropped_rows:,} dropped for missing values" if design.dropped_rows else ", none dropped"
+    counts += f" for {total_time(found)}" if spec.person_time else ""
+    counts += f", {design.dropped_rows:,} dropped for {why_dropped(found)}" if design.dropped_rows else ", none dropped"
     if "implementation" in status and not spec.fit_implementation:
         counts += "; rows in implementation cells are set aside"
-    kinds = {"kept": "kept", "one arm": "in other periods", "implementation": "implementation", "absent": "absent"}
+    kinds = {"kept": "kept", "one arm": "in other periods", "certain": "with only one possible arm"}
+    kinds |= {"implementation": "implementation", "absent": "absent"}
     cells = [f"{(status == key).sum():,} {words}" for key, words in kinds.items() if key in status]
     sizes = design.cells["people"].filter(status == "kept").to_numpy()
     size = plural(int(sizes.max()), "person", "people")
@@ -118,6 +140,7 @@ def design_facts(found: Findings) -> list[tuple[str, str]]:
         ("Kept periods", f"{listing(design.kept_periods, 12)} (those with both arms)"),
         ("Rows", counts),
         ("Cells", f"{', '.join(cells)}; {size} in a kept cell"),
+        ("Allocation", allocation(found)),
         ("Coding", "; ".join(f"{column}: {coding}" for column, coding in codings(found).items())),
     ]
     if cohort := design.attendance:
@@ -162,7 +185,7 @@ def estimate_table(found: Findings, table: pl.DataFrame | None = None) -> TextTa
     """`tidy()` by default, or another table with its columns. Ratios are shown as ratios."""
     table = found.tidy(exponentiate=is_ratio(found)) if table is None else table
     decimals = _column_decimals(found, table)
-    keys = [key for key in ("estimand", "estimator", "period") if key in table.columns]
+    keys = [key for key in ("estimand", "estimator", "period", "exposure") if key in table.columns]
     header = [key.capitalize() for key in keys]
     header += ["Estimate", "SE of log" if is_ratio(found) else "SE", f"{confidence(found)} CI"]
     header += ["df", "p", "mu(1)", "mu(0)", *(["FMI"] if found.imputations else [])]
@@ -189,18 +212,15 @@ def _column_decimals(found: Findings, table: pl.DataFrame) -> dict[str, int]:
     return decimals | {"se": decimals_for(table["se"], 1.0), "mu1": of_means, "mu0": of_means}
 
 
+def f_test_cells(test: Sequence[Any], untested: str) -> list[str]:
+    """`untested` says why a test has nothing to compare."""
+    statistic, df1, df2, p = test
+    verdict = untested if not df1 else "too few clusters" if p is None else p_text(p)
+    return [fixed(statistic, 3), str(df1), df_text(df2), verdict]
+
+
 def test_table(found: Findings, contrast: object = None) -> TextTable:
-    rows = [
-        [
-            test,
-            estimator,
-            fixed(statistic, 3),
-            str(df1),
-            df_text(df2),
-            p_text(p) if df1 else "equal by design",
-        ]
-        for test, estimator, statistic, df1, df2, p in found.size_tests(contrast).iter_rows()
-    ]
+    rows = [[*row[:2], *f_test_cells(row[2:], "equal by design")] for row in found.size_tests(contrast).iter_rows()]
     return ["Test", "Estimator", "F", "df1", "df2", "p"], rows
 
 

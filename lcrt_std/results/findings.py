@@ -8,11 +8,12 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cohort import Attendance
-from lcrt_std.errors import OptionError
-from lcrt_std.inference.contrasts import jackknife_covariance, jackknife_variance
-from lcrt_std.inference.pooling import Pooled, advisable_imputations, interval, pool
-from lcrt_std.inference.size_tests import CONTRASTS, wald_test
-from lcrt_std.spec import ESTIMANDS, Estimand, Spec, require_choice
+from lcrt_std.errors import OptionError, listing, pass_on
+from lcrt_std.inference.contrasts import contrast, jackknife_covariance, mean_on_scale
+from lcrt_std.inference.exposure import Exposures
+from lcrt_std.inference.pooling import Pooled, advisable_imputations, interval, pool, pool_fits, pooled_covariance
+from lcrt_std.inference.size_tests import CONTRASTS, equality_test, wald_test
+from lcrt_std.spec import ESTIMANDS, Estimand, Spec, require_choice, require_count
 
 Estimator = Literal["unadjusted", "adjusted", "coef", "ancova1", "ancova3"]
 ESTIMATORS = ("unadjusted", "adjusted")
@@ -67,7 +68,8 @@ class WorkingModelReport:
 @dataclass(frozen=True)
 class Design:
     """`cells` has a row for each cluster and period: cluster, period, treated, people, mean, dropped_rows,
-    and status, one of kept, one arm, implementation, absent."""
+    and status, one of kept, one arm, certain, implementation, absent. Where the analysis has them, the columns
+    person_time, chance and exposure follow."""
 
     name: str
     clusters: list[Any]
@@ -130,6 +132,8 @@ class Findings:
     version: str = ""
     # None without imputation, and for imputations that were made elsewhere.
     _imputation_model: ImputationModel | None = None
+    _exposures: Exposures | None = None
+    _subgroups: dict[str, "Findings"] = field(default_factory=dict)
 
     @property
     def imputations(self) -> int:
@@ -140,22 +144,13 @@ class Findings:
     def _df(self) -> int:
         return len(self.design.clusters) - 1
 
-    def _pool(self, by_fit: Array) -> Pooled:
-        return pool(by_fit[:, -1], jackknife_variance(by_fit[:, :-1].swapaxes(0, 1)), self._df)
-
     def _table(self, axes: dict[str, Any], pooled: Pooled, extra: dict[str, Array], ratios: bool) -> pl.DataFrame:
         """One row for each combination of `axes`, with the estimand's column first."""
         if ratios and self.spec.scale == "difference":
             raise OptionError("exponentiate=True needs scale='log_ratio' or 'log_odds_ratio'.")
         index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
         keys = {name: pl.Series(values).gather(at) for (name, values), at in zip(axes.items(), index)}
-        lower, upper, p_value = interval(pooled, self.spec.confidence)
-        show = np.exp if ratios else np.asarray
-        numbers = {"estimate": show(pooled.estimate), "se": pooled.se, "df": pooled.df}
-        numbers |= {"lower": show(lower), "upper": show(upper), "p_value": p_value} | extra
-        if self.imputations:
-            numbers |= {"fmi": pooled.fmi, "riv": pooled.riv, "mc_error": pooled.mc_error}
-        columns = {name: pl.Series(values.ravel(), nan_to_null=True) for name, values in numbers.items()}
+        columns = inference_columns(pooled, self.spec.confidence, extra, ratios, bool(self.imputations))
         return pl.DataFrame({"estimand": keys["estimand"]} | keys | columns)
 
     def tidy(self, exponentiate: bool = False) -> pl.DataFrame:
@@ -166,13 +161,13 @@ class Findings:
         means = self.estimates.arm_means[:, -1].mean(axis=0)
         axes = {"estimand": self.spec.estimands, "estimator": self.estimates.estimators}
         arms = {"mu1": means[..., 1].T, "mu0": means[..., 0].T}
-        table = self._table(axes, self._pool(self.estimates.effects.mT), arms, exponentiate)
+        table = self._table(axes, pool_fits(self.estimates.effects.mT), arms, exponentiate)
         return table.filter(table["estimate"].is_not_null())
 
     def arm_means(self) -> pl.DataFrame:
         """mu(1) and mu(0) with their jackknife intervals."""
         axes = {"estimand": self.spec.estimands, "estimator": ESTIMATORS, "arm": (0, 1)}
-        pooled = self._pool(self.estimates.arm_means[:, :, :2].swapaxes(2, 3))
+        pooled = pool_fits(self.estimates.arm_means[:, :, :2].swapaxes(2, 3))
         return self._table(axes, pooled, {}, False).drop("p_value")
 
     def period_effects(self, exponentiate: bool = False) -> pl.DataFrame:
@@ -207,8 +202,7 @@ class Findings:
             require_choice("arms_of", arms_of, self.spec.estimands)
             at = self.estimates.estimators.index(estimator), self.spec.estimands.index(arms_of)
             values = self.estimates.arm_means[:, :, at[0], at[1], ::-1]
-        within = np.mean([jackknife_covariance(one[:-1]) for one in values], axis=0)
-        return within + (1 + 1 / len(values)) * np.cov(values[:, -1].T) if len(values) > 1 else within
+        return pooled_covariance(values)
 
     def size_tests(self, contrast: Any = None) -> pl.DataFrame:
         """F tests that the estimands are equal, or that `contrast` times the estimands is zero.
@@ -225,15 +219,98 @@ class Findings:
                 covariances = np.array([jackknife_covariance(one[:-1]) for one in effects])
                 test = wald_test(np.array(matrix, float), effects[:, -1], covariances, self._df, rounding)
                 rows.append({"test": name, "estimator": estimator, **vars(test)})
-        return pl.DataFrame(rows, schema_overrides={"statistic": pl.Float64, "p_value": pl.Float64})
+        return test_table(rows)
+
+    @property
+    def _by_time(self) -> Exposures:
+        if self._exposures is None:
+            raise OptionError("This result has no effects by exposure time. Fit with by_exposure=True (--by-exposure).")
+        return self._exposures
+
+    def _exposure_table(self, arm_means: Array, times: dict[str, Any], ratios: bool) -> pl.DataFrame:
+        """`arm_means` is (imputation, fit, estimator, estimand, ..., arm)."""
+        arm_means = arm_means.swapaxes(2, 3)
+        pooled = pool_fits(contrast(arm_means[..., 0], arm_means[..., 1], self.spec.scale))
+        means = arm_means[:, -1].mean(axis=0)
+        axes = {"estimand": self.spec.estimands, "estimator": ESTIMATORS} | times
+        return self._table(axes, pooled, {"mu1": means[..., 1], "mu0": means[..., 0]}, ratios)
+
+    def exposure_effects(self, exponentiate: bool = False) -> pl.DataFrame:
+        """The effect at each identified `exposure` time. `se` is null where an arm has one cluster."""
+        return self._exposure_table(self._by_time.arm_means, {"exposure": self._by_time.identified}, exponentiate)
+
+    def exposure_average(self, first: int = 1, last: int | None = None, exponentiate: bool = False) -> pl.DataFrame:
+        """The plain mean of the effects at the times from `first` to `last`, by default the longest identified."""
+        identified = self._by_time.identified
+        last = identified[-1] if last is None else last
+        require_count("first", first, 1)
+        require_count("last", last, 1)
+        chosen = [at for at, time in enumerate(identified) if first <= time <= last]
+        if not chosen or last > identified[-1]:
+            raise OptionError(
+                f"first={first} and last={last} must span some of the identified exposure times, "
+                f"{listing(identified, 12)}, and end within them."
+            )
+        if skipped := [time for time in range(first, last + 1) if time not in identified]:
+            pass_on([f"Exposure time(s) {listing(skipped, 12)} are not identified, so the average leaves them out."])
+        means = mean_on_scale(self._by_time.arm_means[..., chosen, :], self.spec.scale, axis=-2)
+        return self._exposure_table(means, {}, exponentiate)
+
+    def exposure_test(self) -> pl.DataFrame:
+        """F tests that the effect is the same at all the exposure times that have a standard error."""
+        means, rows = self._by_time.arm_means, []
+        effects = contrast(means[..., 0], means[..., 1], self.spec.scale)
+        for estimand, estimator in np.ndindex(len(self.spec.estimands), len(ESTIMATORS)):
+            own = effects[:, :, estimator, estimand]
+            test = equality_test(own[..., np.isfinite(own).all(axis=(0, 1))])
+            rows.append({"estimand": self.spec.estimands[estimand], "estimator": ESTIMATORS[estimator], **vars(test)})
+        return test_table(rows)
+
+    def exposure_times(self) -> pl.DataFrame:
+        """Each exposure time seen: whether it is identified, and the periods and clusters that its effect rests on."""
+        found, periods = self._by_time, self.design.cells["period"].head(len(self.design.periods))
+        columns = {
+            "exposure": np.arange(len(found.periods)) + 1,
+            "identified": found.periods.any(axis=1),
+            "periods": [periods.filter(used) for used in found.periods],
+            "treated_clusters": found.clusters[:, 1],
+            "control_clusters": found.clusters[:, 0],
+        }
+        return pl.DataFrame(columns)
+
+    def exposure_weights(self) -> pl.DataFrame:
+        """Each identified exposure time's share of each overall estimand. They are positive and add up to 1."""
+        found, estimands = self._by_time, self.spec.estimands
+        columns = {
+            "estimand": np.repeat(estimands, len(found.identified)),
+            "exposure": found.identified * len(estimands),
+            "weight": found.weights[found.periods.any(axis=1)].T.ravel(),
+        }
+        return pl.DataFrame(columns)
 
     @property
     def advisable_imputations(self) -> int | None:
         """How many imputations keep the standard errors' own variation under 5% (von Hippel, 2020)."""
         if not self.imputations:
             return None
-        increase = float(self._pool(self.estimates.effects[:, :, :2]).riv.max())
+        increase = float(pool_fits(self.estimates.effects[:, :, :2]).riv.max())
         return advisable_imputations(increase / (1 + increase), self.imputations)
+
+
+def inference_columns(
+    pooled: Pooled, confidence: float, extra: dict[str, Array], ratios: bool, is_imputed: bool
+) -> dict[str, pl.Series]:
+    lower, upper, p_value = interval(pooled, confidence)
+    show = np.exp if ratios else np.asarray
+    numbers = {"estimate": show(pooled.estimate), "se": pooled.se, "df": pooled.df}
+    numbers |= {"lower": show(lower), "upper": show(upper), "p_value": p_value} | extra
+    if is_imputed:
+        numbers |= {"fmi": pooled.fmi, "riv": pooled.riv, "mc_error": pooled.mc_error}
+    return {name: pl.Series(values.ravel(), nan_to_null=True) for name, values in numbers.items()}
+
+
+def test_table(rows: list[dict[str, Any]]) -> pl.DataFrame:
+    return pl.DataFrame(rows, schema_overrides={"statistic": pl.Float64, "p_value": pl.Float64})
 
 
 def contrast_matrix(rows: Any, spec: Spec) -> Any:

@@ -8,7 +8,9 @@ import polars as pl
 from lcrt_std.options import checks_options
 from lcrt_std.reporting.plots import PlotKind, plot
 from lcrt_std.reporting.summary import summary_text
+from lcrt_std.results.comparison import subgroups_of
 from lcrt_std.results.findings import Estimator, Findings
+from lcrt_std.results.joint import Joint
 from lcrt_std.spec import Estimand
 
 
@@ -22,6 +24,11 @@ class Result(Findings):
         from lcrt_std.reporting.html import notebook_html
 
         return notebook_html(self)
+
+    @checks_options
+    def subgroups(self, estimand: Estimand = "h-iATE", estimator: Estimator = "adjusted") -> Joint:
+        """The effects in the subgroups that `subgroup=` named, as `lcrt_std.joint` compares them."""
+        return Joint(subgroups_of(self), estimand, estimator)
 
     def report(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> str:
         """One self-contained HTML page, also written to `path` if that is given."""
@@ -42,8 +49,8 @@ class Result(Findings):
         """A matplotlib figure of the result.
 
         Args:
-            estimand: The one to draw, in "periods" and "tipping_point".
-            estimator: The one to draw, in those two, "forest" and "influence".
+            estimand: The one to draw, in "periods", "exposure", "subgroups" and "tipping_point".
+            estimator: The one to draw, in those, "forest" and "influence".
             top: How many clusters "influence" names.
             table: For "tipping_point", what `lcrt_std.tipping_point` returned.
         """

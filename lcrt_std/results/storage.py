@@ -13,7 +13,7 @@ import polars as pl
 from lcrt_std.common.atomic import atomic_path
 from lcrt_std.common.encoding import decode, encode
 from lcrt_std.errors import DataError, OptionError
-from lcrt_std.reporting.tables import table_of
+from lcrt_std.reporting.tables import OF_EXPOSURE, table_of
 from lcrt_std.results.findings import Design, Findings
 
 KIND = "lcrt_std result"
@@ -23,6 +23,7 @@ Loaded = TypeVar("Loaded", bound=Findings)
 
 
 def overview(found: Findings, exponentiate: bool = False, contrast: Any = None) -> dict[str, Any]:
+    further = [*(OF_EXPOSURE if found._exposures else ()), *(["subgroups"] if found._subgroups else ())]
     return {
         "kind": KIND,
         "format": FORMAT,
@@ -36,6 +37,7 @@ def overview(found: Findings, exponentiate: bool = False, contrast: Any = None) 
         "size_tests": table_of(found, "tests", contrast=contrast),
         "contrast": contrast,
         "period_effects": found.period_effects(exponentiate),
+        **{content: table_of(found, content, exponentiate) for content in further},
         "working_model": found.working_model,
         "warnings": found.warnings,
         "notes": found.notes,

@@ -11,7 +11,7 @@ from lcrt_std.engine.moments import Moments
 from lcrt_std.engine.plan import FeatureSet
 from lcrt_std.engine.variables import Schema, Variables
 from lcrt_std.errors import Notes, label
-from lcrt_std.formula.terms import parse_formula
+from lcrt_std.formula.implied import analysed
 from lcrt_std.sources.opened import Reading
 from lcrt_std.sources.values.coding import Coding
 from lcrt_std.spec import Spec
@@ -20,6 +20,7 @@ from lcrt_std.spec import Spec
 SCAN_OPTIONS = (
     *("cluster", "period", "treatment", "subject", "family", "level", "trials", "outcome_is", "weights"),
     *("treated", "event", "implementation", "fit_implementation", "imputation"),
+    *("person_time", "strata", "probability", "sequence"),
 )
 OPTIONS = tuple(field.name for field in fields(Spec) if field.name != "formula")
 
@@ -102,7 +103,7 @@ class Contents:
         )
 
     def variables(self, spec: Spec | None = None) -> Variables:
-        return Variables(parse_formula(self.spec.formula), spec or self.spec, self.schema)
+        return Variables(analysed(self.spec)[0], spec or self.spec, self.schema)
 
 
 def differing_option(first: Spec, second: Spec, options: tuple[str, ...]) -> str | None:

@@ -7,6 +7,7 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.engine.moments import column_of
+from lcrt_std.engine.variables import allocation_keys
 from lcrt_std.errors import label
 from lcrt_std.formula.syntax import Name
 from lcrt_std.sources.opened import Reading
@@ -15,12 +16,16 @@ from lcrt_std.summaries.contents import Contents
 
 @dataclass(frozen=True)
 class Labelled:
-    """A column or a formula's value, whose labels are the `role` of each cell, or else the levels of measure `key`."""
+    """A column or a formula's value, whose labels are the `role` of each cell, or else the levels of measure `key`.
+
+    The measures in `repeats` hold the same labels, as when a covariate also gives the strata.
+    """
 
     name: str
     role: str | None = None
     key: str = ""
     is_boolean: bool = False
+    repeats: tuple[str, ...] = ()
 
     def values(self, part: Contents) -> list[Any]:
         if self.role:
@@ -30,12 +35,11 @@ class Labelled:
         return sorted(map(bool, values) if self.is_boolean else values)
 
     def replaced(self, part: Contents, new: Mapping[Any, Any], dtype: pl.DataType) -> Contents:
-        column, moments = self.role or column_of(self.key), part.moments
+        columns, moments = [self.role or column_of(self.key), *map(column_of, self.repeats)], part.moments
 
         def changed(table: pl.DataFrame) -> pl.DataFrame:
-            if column not in table.columns:
-                return table
-            return table.with_columns(pl.Series(column, [new[value] for value in table[column]], dtype))
+            held = (column for column in table if column.name in columns)
+            return table.with_columns(pl.Series(column.name, list(map(new.get, column)), dtype) for column in held)
 
         measures = tuple(
             replace(m, levels=tuple(new[level] for level in m.levels)) if m.key == self.key else m
@@ -51,11 +55,14 @@ def labelled_in(part: Contents) -> dict[str, Labelled]:
     """By name. A part without usable rows has no levels."""
     keys = {"cluster": part.spec.cluster, "period": part.spec.period}
     found = {name: Labelled(name, role) for role, name in keys.items() if name}
-    variables = part.variables()
+    variables, roles = part.variables(), allocation_keys(part.spec)
     for measure in part.moments.features.measures if len(part.moments.cells) else ():
-        if measure.is_label:
+        if measure.is_label and roles.get(measure.key) != "probability":
             node = variables.requirements.nodes[measure.key]
             name = node.name if isinstance(node, Name) else str(node)
+            if name in found and measure.key in roles:
+                found[name] = replace(found[name], repeats=(*found[name].repeats, measure.key))
+                continue
             found[name] = Labelled(name, key=measure.key, is_boolean=variables.kind(node) == "boolean")
     return found
 

@@ -3,7 +3,7 @@
 from lcrt_std.engine.monomials import primitive
 from lcrt_std.engine.plan import FeatureSet
 from lcrt_std.engine.variables import Variables, key_of
-from lcrt_std.errors import ModelError
+from lcrt_std.errors import ModelError, OptionError
 from lcrt_std.formula.bases import is_polynomial, polynomial_degree
 from lcrt_std.formula.syntax import Piecewise
 from lcrt_std.formula.terms import Formula
@@ -18,6 +18,14 @@ HIGHEST_DEGREE_OF_CELLS = 4
 
 def has_person_effect(formula: Formula, spec: Spec) -> bool:
     return spec.corstr in PERSON_CORRELATIONS or any(spec.subject in term.group for term in formula.random)
+
+
+def refuse_subgroups(spec: Spec) -> None:
+    if spec.subgroup:
+        raise OptionError(
+            f"Sums cannot be divided by subgroup={spec.subgroup!r}. Make them for each subgroup's rows, fit each, and "
+            "compare the results with lcrt_std.joint."
+        )
 
 
 def check_formula(variables: Variables) -> None:

@@ -11,7 +11,7 @@ import lcrt_std
 pytestmark = needs_shared
 
 
-@pytest.mark.parametrize("group", ["core", "models", "cohort"])
+@pytest.mark.parametrize("group", ["core", "models", "cohort", "design"])
 def test_reference_cases(group):
     run = subprocess.run([sys.executable, SHARED / "reference/check.py", group], capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr

@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import polars as pl
 import pytest
+from as_run import wedge
 from support import BASE, numbers, trial
 
 import lcrt_std
@@ -79,3 +80,74 @@ def test_absent_cell_that_hides_a_sequence():
     np.testing.assert_allclose(found["p_value"], by_loop(data, BASE, set(itertools.permutations(own))))
     with pytest.raises(lcrt_std.DataError, match="'x1' is both 0 and 1 in cluster 1"):
         lcrt_std.randomization_test(whole, BASE, strata="x1")
+
+
+def shifted_p_values(data, formula, effect, **options):
+    shifted = data.with_columns(y=pl.col("y") - effect * pl.col("trt"))
+    return lcrt_std.randomization_test(shifted, formula, **options)["p_value"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (BASE, {"weights": "days"}),
+        ("y ~ factor(period) + exposure_time() + factor(cluster)", {"implementation": 1}),
+        (BASE + " + (1|cluster)", {}),
+    ],
+)
+def test_an_interval_ends_where_the_test_starts_to_reject(formula, options):
+    data, options = trial(clusters=8, periods=5), options | {"permutations": 24, "seed": 1, "confidence": 0.9}
+    found = lcrt_std.randomization_test(data, formula, interval=True, **options)
+    assert found["p_value"].equals(lcrt_std.randomization_test(data, formula, **options)["p_value"])
+    for row, limit, outward in ((0, "lower", -1), (3, "upper", 1)):
+        step = outward * 0.003 * found["estimate"][row] / found["statistic"][row]
+        inside, outside = (shifted_p_values(data, formula, found[limit][row] + x, **options) for x in (-step, step))
+        assert inside[row] > 0.1 >= outside[row]
+
+
+def test_an_unbounded_interval_is_reported_as_such():
+    data = trial(clusters=6, design="parallel_baseline")
+    with pytest.warns(lcrt_std.LcrtWarning, match="unbounded"):
+        found = lcrt_std.randomization_test(data, BASE, interval=True)
+    assert found.select("lower", "upper").unique().rows() == [(-np.inf, np.inf)]
+    with pytest.raises(lcrt_std.OptionError, match="needs family='gaussian'"):
+        lcrt_std.randomization_test(data, BASE, interval=True, family="poisson")
+
+
+def test_allowed_allocations_in_any_form(tmp_path):
+    data = trial(clusters=6, effect=0.2)
+    own = starts(data)
+    allowed = [list(one) for one in sorted(set(itertools.permutations(own))) if one[:2] == tuple(own[:2])]
+    expected = by_loop(data, BASE, allowed)
+    table = pl.DataFrame(allowed, [str(cluster) for cluster in range(1, 7)], orient="row")
+    table.with_row_index("scheme").write_csv(tmp_path / "allowed.csv")
+    for form in (allowed, table, tmp_path / "allowed.csv", [dict(enumerate(one, 1)) for one in allowed]):
+        found = lcrt_std.randomization_test(data, BASE, allocations=form)
+        assert (found["allocations"][0], found["exact"][0]) == (len(allowed), True)
+        np.testing.assert_allclose(found["p_value"], expected)
+    named = data.with_columns(wave=pl.col("cluster").replace_strict({k: "..ABC"[at] for k, at in enumerate(own, 1)}))
+    letters = [["..ABC"[start] for start in one] for one in allowed]
+    found = lcrt_std.randomization_test(named, BASE, allocations=letters, sequence="wave")
+    np.testing.assert_allclose(found["p_value"], expected)
+    with pytest.raises(lcrt_std.DataError, match="own allocation is not among"):
+        lcrt_std.randomization_test(data, BASE, allocations=[one for one in allowed if one != own])
+    with pytest.raises(lcrt_std.DataError, match="and not 'A'"):
+        lcrt_std.randomization_test(data, BASE, allocations=letters)
+
+
+def test_unequal_strata_are_weighted_on_request():
+    data, formula = wedge(starts=[(2, 2, 9), (2, 9, 9)], periods=2), "y ~ trt + x"
+    with pytest.warns(lcrt_std.LcrtWarning, match="say weighted=True"):
+        lcrt_std.randomization_test(data, formula, strata="region")
+    found = lcrt_std.randomization_test(data, formula, strata="region", weighted=True)
+    allowed = [[*a, *b] for a in set(itertools.permutations((2, 2, 9))) for b in set(itertools.permutations((2, 9, 9)))]
+    np.testing.assert_allclose(found["p_value"], by_loop(data, formula, allowed, strata="region"))
+    arms = [[int(start == 2) for start in one] for one in allowed]
+    listed = lcrt_std.randomization_test(data, formula, probability="chance", allocations=arms)
+    np.testing.assert_allclose(listed["p_value"], found["p_value"])
+
+
+def test_a_sequence_that_is_only_guessed_is_warned_of():
+    data = wedge(starts=[(2, 3, 4, 5)]).filter((pl.col("cluster") != 1) | (pl.col("period") != 2))
+    with pytest.warns(lcrt_std.LcrtWarning, match="Absent cells hide the sequence of cluster.s. 1"):
+        lcrt_std.randomization_test(data, "y ~ trt", permutations=1)

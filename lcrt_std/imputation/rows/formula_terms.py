@@ -11,7 +11,7 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.rows import is_factor
-from lcrt_std.formula.functions import CELL_FUNCTIONS, FACTORS
+from lcrt_std.formula.functions import CELL_FUNCTIONS, EXPOSURE_TIME, FACTORS, uses_exposure
 from lcrt_std.formula.in_memory import Evaluator
 from lcrt_std.formula.syntax import Call, Name, Node, column_names, is_call, walk
 from lcrt_std.formula.terms import Formula, Term
@@ -60,14 +60,16 @@ class FormulaTerms:
             by_cell = any(is_call(part, *CELL_FUNCTIONS) for node in term for part in walk(node))
             is_main_effect = len(term) == 1 and isinstance(term[0], Name)
             if not names & covered and (by_cell or not names <= design) and not is_main_effect:
-                self.terms[spec.treatment in names].append(term)
+                self.terms[spec.treatment in names or any(map(uses_exposure, term))].append(term)
         self.nodes = list(dict.fromkeys(node for terms in self.terms for term in terms for node in term))
         self.names = {name for node in self.nodes for name in column_names(node)}
         self.cell_values: dict[Node, Array] = {}
         evaluator = self._with_cell_values()
         self.recipes = {node: _Recipe.of(node, evaluator) for node in self.nodes}
         changing = {spec.treatment, *(name for name, one in self.covariates.items() if one.incomplete)}
-        unchanging = (node for node in self.nodes if changing.isdisjoint(column_names(node)))
+        unchanging = (
+            node for node in self.nodes if changing.isdisjoint(column_names(node)) and not uses_exposure(node)
+        )
         self.fixed = {node: self.recipes[node].columns(evaluator) for node in unchanging}
 
     def refresh(self) -> None:
@@ -87,6 +89,7 @@ class FormulaTerms:
 
     def _evaluator(self, rows: Array, values: Mapping[str, Array], arm: Array) -> Evaluator:
         evaluator = Evaluator()
+        evaluator.bind(EXPOSURE_TIME, pl.Series(self.visits.exposure[rows] * arm))
         for name in self.names:
             if name == self.spec.treatment:
                 evaluator.bind(Name(name), pl.Series(arm))

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
+from lcrt_std.engine.allocation import UNKNOWN_ARM, AllocationReader
 from lcrt_std.engine.cohort import refuse_repeated_visit
 from lcrt_std.engine.diagnose import refuse_missing_key, refuse_unusable
 from lcrt_std.engine.rows import Rows, State, prepare_rows, refuse_too_many, request_of
@@ -17,7 +18,7 @@ from lcrt_std.imputation import follow_up
 from lcrt_std.imputation.request import ImputationSpec
 from lcrt_std.imputation.rows.gather import MOST_ROWS, too_many_rows
 from lcrt_std.imputation.rows.visits import Ended, Visits, is_constant, is_personal, known_rows, renumbered, taken
-from lcrt_std.imputation.sampler.terms import mean_code
+from lcrt_std.imputation.sampler.terms import mean_code, of_strata
 from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
 from lcrt_std.sources.values.coding import binary_coding
@@ -47,6 +48,13 @@ def lay_out(
     arm, arm_row = _cell_arms(roles, cell, size, spec)
     skipped = np.bincount(cell, roles["skip"].to_numpy(), size) > 0 if "skip" in roles else np.zeros(size, bool)
     group = mean_code(np.arange(size) % len(periods), skipped, arm)
+
+    known_arm = np.where(arm_row >= 0, arm, UNKNOWN_ARM).reshape(-1, len(periods))
+    reader = AllocationReader(roles["cluster"].unique().sort(), pl.Series(periods), known_arm, spec, Notes())
+    allocation = reader.read(roles.select(*spec.allocation, cell=pl.Series(cell)), order_known)
+    strata = of_strata(allocation, known_arm == 1, (known_arm >= 0) & ~skipped.reshape(known_arm.shape))
+    # Nothing can happen in no time, so such a row says nothing about the others.
+    no_time = np.flatnonzero(roles["size"].to_numpy() == 0) if spec.person_time else np.zeros(0, np.int64)
 
     seen = table[outcome].is_not_null().to_numpy()
     if not seen.any():
@@ -89,7 +97,7 @@ def lay_out(
         names = [*sorted(modelled), *sorted(others)]
         keys = pl.DataFrame({"cell": cell} | {f"k{k}": table[name] for k, name in enumerate(names)})
         order = keys.select(pl.arg_sort_by(keys.columns, maintain_order=True)).to_series().to_numpy()
-    order = order[supported[cell[order]] & ~np.isin(order, ended.rows)].astype(np.int64)
+    order = order[supported[cell[order]] & ~np.isin(order, np.append(ended.rows, no_time))].astype(np.int64)
     cell = cell[order]
     endings = []
     if person is not None and last is not None:
@@ -105,6 +113,8 @@ def lay_out(
         group_codes=np.unique(group[cell]),
         endings=endings,
         ended=ended,
+        strata=[value[cell // len(periods)] for value in strata],
+        exposure=np.zeros(len(cell)) if allocation.exposure is None else allocation.exposure.ravel()[cell] * 1.0,
     )
 
 
@@ -155,13 +165,16 @@ def _checked_roles(rows: Rows) -> pl.DataFrame:
     state = nw.col("arm").fill_null(int(State.INCOMPLETE))
     if spec.subject:
         names.append("subject")
+    if spec.person_time:
+        names.append("size")
     if spec.implementation:
         names.append("skip")
         state = nw.when(nw.col("skip") == 1).then(int(State.IMPLEMENTATION)).otherwise(state)
     fails = nw.any_horizontal(*(check.fails for check in rows.checks), ignore_nulls=True)
     state = nw.when(fails).then(int(State.INVALID)).otherwise(state)
     completed = replace(rows, frame=rows.frame.with_columns(state=state.cast(nw.Int8)))
-    roles = rows.table.backend.collect(completed.frame.select(names)).sort("at")
+    stated = {role: rows.table.column(column) for role, column in spec.allocation.items()}
+    roles = rows.table.backend.collect(completed.frame.select(*names, **stated)).sort("at")
     refuse_unusable(completed, roles.group_by("cluster", "period", "state").agg(rows=pl.len()))
     if spec.subject and roles["subject"].null_count():
         refuse_missing_key(spec.subject, "person", roles["subject"].null_count())

@@ -75,7 +75,7 @@ def covariate_predictors(target: ModelledColumn, others: list[ModelledColumn], v
                 yield column if other.level == target.level else by_unit(other.by_row(column))
                 if visits.person is not None and target.level == other.level == "row":
                     yield group_means(column, visits.person)[visits.person]
-        yield from map(by_unit, [visits.log_size, *visits.endings])
+        yield from map(by_unit, [visits.log_size, *visits.endings, *visits.strata])
         if target.level != "row":
             yield by_unit(visits.arm)
 
@@ -91,6 +91,7 @@ class OutcomePredictors:
     ) -> None:
         self.name, self.visits, self.covariates, self.formula = name, visits, covariates, formula
         self.periods, self._everyone = int(visits.period.max()) + 1, np.arange(len(visits.row))
+        self._times = terms.of_exposure(visits.exposure)
         plain, treated = self._unscaled(self._everyone, {}, visits.arm)
         self.kept = np.ptp(plain, axis=0) > 0
         self.scaling = Standardization.of(plain[:, self.kept]), Standardization.of(treated)
@@ -150,9 +151,10 @@ class OutcomePredictors:
                     if visits.person is not None and covariate.level == "row":
                         person = np.cumsum(np.append(False, (np.diff(visits.person[rows]) != 0) | (np.diff(rows) <= 0)))
                         yield group_means(column, person)[person]
-            yield from (column[rows] for column in (visits.log_size, *visits.endings))
+            yield from (column[rows] for column in (visits.log_size, *visits.endings, *visits.strata))
             yield from products(with_treatment=False)
 
         # The estimands differ only through sizes, so the effect must be free to follow them.
-        treated = itertools.chain([visits.log_size[rows] * arm], products(with_treatment=True))
+        of_cell = (column[rows] * arm for column in (visits.log_size, *self._times))
+        treated = itertools.chain(of_cell, products(with_treatment=True))
         return _table(plain(), len(rows), self.name), _table(treated, len(rows), self.name)

@@ -90,6 +90,7 @@ def _variables(
     if first.incomplete and np.ptp(first.values[~first.missing]) == 0:
         notes.warn(f"Every observed {first.name!r} is the same, and so is every imputed one.")
     factors = {node.args[0] for node in formula.variables if isinstance(node, Call) and node.function in FACTORS}
+    factors |= {Name(spec.subgroup)} if spec.subgroup and spec.subgroup not in formula.columns else set()
     return [first, *(covariate(column, visits, Name(column.name) in factors, notes) for column in others)]
 
 

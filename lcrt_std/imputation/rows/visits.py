@@ -37,6 +37,8 @@ class Visits:
     group_codes: Array  # (group,): its `mean_code`
     endings: list[Array]  # each (visit,): the predictors that until= gives
     ended: Ended
+    strata: list[Array]  # each (visit,): the predictors that strata= or probability= gives
+    exposure: Array  # (visit,): 0 throughout, unless effects are wanted by exposure time
 
     @cached_property
     def cell(self) -> Array:

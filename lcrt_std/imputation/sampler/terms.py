@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from lcrt_std.common.arrays import Array
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.engine.allocation import Allocation
 from lcrt_std.errors import DataError
 
 # Normal priors, for standardized predictors and responses. The narrower keeps a small trial's interactions stable.
 SLOPE_SD, INTERACTION_SD = 2.5, 0.5
-MOST_SEQUENCES = 30
+MOST_SEQUENCES, MOST_STRATA = 30, 10
 
 
 def mean_code(period: Array, is_implementation: Array, arm: Array) -> Array:
@@ -35,6 +36,22 @@ def modifiers(arm: Array, period: Array, periods: int, over_time: bool = True) -
     if over_time and periods > 2:
         found += [(period == 0) * 0.5, found[0] * found[1] * 2]
     return found
+
+
+def of_strata(allocation: Allocation, treated: Array, counted: Array) -> list[Array]:
+    """Each (cluster,): the indicators of a few strata, or else how likely the cluster was to be treated."""
+    chance, stratum = allocation.chance(treated, counted), allocation.stratum
+    if chance is None:
+        return []
+    if stratum is not None and stratum.max() < MOST_STRATA:
+        return [1.0 * (stratum == number) for number in range(1, stratum.max() + 1)]
+    centred = (chance - ratio((chance * counted).sum(axis=0), counted.sum(axis=0))) * counted
+    return [ratio(centred.sum(axis=1), counted.sum(axis=1)).round(9)]
+
+
+def of_exposure(exposure: Array) -> list[Array]:
+    """The indicators of each exposure time after the first, whose effect the arm's means carry."""
+    return [1.0 * (exposure == time) for time in np.unique(exposure[exposure > 0])[1:]]
 
 
 def prior_sd(covariates: int, with_treatment: int, modifier_count: int) -> Array:

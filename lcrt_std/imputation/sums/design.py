@@ -4,6 +4,7 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.assembly import feature_map, model_matrix
+from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.moments import Moments
 from lcrt_std.engine.variables import Variables
 from lcrt_std.errors import Notes
@@ -21,23 +22,38 @@ def predictors(
     """
     cells, count = products.shape[:2]
     arm = moments.cells["state"].to_numpy().astype(np.int64) % 2
-    plain, treated = _formula_columns(moments, variables, count)
+    matrix = model_matrix(moments, variables, Notes())
+    plain, treated = _formula_columns(matrix, moments, variables, count)
+    strata, times = _allocation_columns(matrix, moments, count)
     # Rounded, or else equal cells would differ by a rounding error, which standardizing would make large.
     size, people = np.zeros((2, cells, count, 1)), products[:, 0, 0].round()
     size[:, :, 0, 0] = np.log(people / people.mean())
     own = np.broadcast_to(np.eye(count)[:, 1:], (2, cells, count, count - 1))
     either = np.arange(2.0)[:, None, None, None]
     # The estimands differ only through sizes, so the effect must be free to follow them.
-    plain = _standardized(np.concatenate([own, size, plain], axis=3), arm, products)
-    treated = _standardized(np.concatenate([size * either, treated], axis=3), arm, products)
+    plain = _standardized(np.concatenate([own, size, plain, strata], axis=3), arm, products)
+    treated = _standardized(np.concatenate([size * either, treated, times * either], axis=3), arm, products)
     modifiers = terms.modifiers(either, period[:, None, None], periods)
     coefficients = np.concatenate([plain, treated, *(plain * modifier for modifier in modifiers)], axis=3)
     return coefficients, terms.prior_sd(plain.shape[3], treated.shape[3], len(modifiers))
 
 
-def _formula_columns(moments: Moments, variables: Variables, count: int) -> tuple[Array, Array]:
+def _allocation_columns(matrix: ModelMatrix, moments: Moments, count: int) -> tuple[Array, Array]:
+    """Those of the strata, and those of the exposure times."""
+    cells, place = matrix.cells, matrix.cells.locate(moments.cells)
+    strata = [
+        value[place // cells.shape[1]] for value in terms.of_strata(cells.allocation, cells.treated, cells.counted)
+    ]
+    exposure = cells.allocation.exposure
+    times = [] if exposure is None else terms.of_exposure(exposure.ravel()[place])
+    columns = np.zeros((2, len(place), count, len(strata) + len(times)))
+    columns[:, :, 0] = np.reshape(strata + times, (-1, len(place))).T
+    return columns[..., : len(strata)], columns[..., len(strata) :]
+
+
+def _formula_columns(matrix: ModelMatrix, moments: Moments, variables: Variables, count: int) -> tuple[Array, Array]:
     """Those without the treatment and those with it. The means and effects stand in for the ones left out."""
-    matrix, spec = model_matrix(moments, variables, Notes()), variables.spec
+    spec, place = variables.spec, matrix.cells.locate(moments.cells)
     covered = {spec.cluster, column_names(variables.formula.response)[0]}
     is_covered = np.array([any(covered & {*column_names(node)} for node in term) for term in matrix.terms], bool)
     kept = matrix.uses_covariates & ~is_covered
@@ -45,7 +61,8 @@ def _formula_columns(moments: Moments, variables: Variables, count: int) -> tupl
         kept &= ~matrix.cluster_effects.columns
     monomials = np.zeros((len(matrix.feature), count))
     monomials[:, : moments.features.width - 1] = feature_map(moments, matrix.features)[matrix.feature, :-1]
-    multiplier = matrix.multiplier[:2, matrix.cells.locate(moments.cells)]
+    treated_state = np.maximum(matrix.cells.state.ravel()[place], 1)
+    multiplier = matrix.multiplier[treated_state * np.arange(2)[:, None], place]
     columns = np.tensordot(multiplier, monomials[:, :, None] * matrix.combinations[:, None, np.flatnonzero(kept)], 1)
     return columns[..., ~matrix.uses_treatment[kept]], columns[..., matrix.uses_treatment[kept]]
 

@@ -35,6 +35,8 @@ def check_request(task: ImputationSpec) -> None:
         raise OptionError(
             f"imputer='summaries' is for a continuous outcome. For family={spec.family!r}, use {INSTEAD}."
         )
+    for option in (option for option in ("person_time", "subgroup") if getattr(spec, option)):
+        raise OptionError(f"imputer='summaries' cannot go with {option}=. Use {INSTEAD}.")
     if task.keep:
         raise OptionError(
             f"imputer='summaries' keeps no rows, so it cannot keep= columns. Name them in auxiliary=, or use {INSTEAD}."

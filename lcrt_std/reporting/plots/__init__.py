@@ -11,19 +11,32 @@ from lcrt_std.spec import require_choice
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-PlotKind = Literal["design", "forest", "periods", "influence", "attendance", "imputed", "chains", "tipping_point"]
+PlotKind = Literal[
+    "design",
+    "forest",
+    "periods",
+    "exposure",
+    "subgroups",
+    "influence",
+    "attendance",
+    "imputed",
+    "chains",
+    "tipping_point",
+]
 KINDS: tuple[PlotKind, ...] = get_args(PlotKind)
 
 
 def plot(found: Findings, kind: str, **options: Any) -> "Figure":
     """One of `KINDS`, as a figure that pyplot does not know of. docs/reports.md lists each one's options."""
     require_choice("kind", kind, KINDS)
-    from lcrt_std.reporting.plots import canvas, design, effects, imputation, influence, tipping
+    from lcrt_std.reporting.plots import canvas, design, effects, imputation, influence, subgroups, tipping
 
     painters: dict[str, Callable[..., Figure]] = {
         "design": design.grid,
         "forest": effects.forest,
         "periods": effects.periods,
+        "exposure": effects.exposure,
+        "subgroups": subgroups.of_subgroups,
         "influence": influence.influence,
         "attendance": design.attendance,
         "imputed": imputation.imputed_values,

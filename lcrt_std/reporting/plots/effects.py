@@ -1,6 +1,6 @@
-"""Estimates with their intervals: overall, and period by period."""
+"""Estimates with their intervals: overall, period by period, and by exposure time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,8 @@ from lcrt_std.spec import require_choice
 
 # With more periods than this, two estimators side by side cannot be told apart.
 CROWDED = 24
+# Room under an axis for the periods of all the exposure times.
+MOST_LETTERS = 100
 
 
 def chosen(option: str, value: str | None, choices: Sequence[str]) -> list[str]:
@@ -58,10 +60,31 @@ def forest(found: Findings, estimator: str | None = None) -> Figure:
 
 
 def periods(found: Findings, estimand: str | None = None, estimator: str | None = None) -> Figure:
-    estimands = chosen("estimand", estimand, found.spec.estimands)
-    kept, ratio = found.design.kept_periods, wording.is_ratio(found)
+    return _series(found, found.period_effects, found.design.kept_periods, "Period", estimand, estimator)
+
+
+def exposure(found: Findings, estimand: str | None = None, estimator: str | None = None) -> Figure:
+    times = found.exposure_times().filter("identified")
+    names, title = times["exposure"].to_list(), "Exposure time"
+    spans = [" to ".join(dict.fromkeys(map(wording.name, (used[0], used[-1])))) for used in times["periods"]]
+    if sum(map(len, spans)) <= MOST_LETTERS:
+        names = [f"{time} ({span})" for time, span in zip(names, spans)]
+        title += " (and the periods that it rests on)"
+    return _series(found, found.exposure_effects, names, title, estimand, estimator)
+
+
+def _series(
+    found: Findings,
+    table_of: Callable[[bool], pl.DataFrame],
+    kept: Sequence[object],
+    title: str,
+    estimand: str | None,
+    estimator: str | None,
+) -> Figure:
+    """A panel for each estimand, with a point for each of the `kept` periods or times."""
+    estimands, ratio = chosen("estimand", estimand, found.spec.estimands), wording.is_ratio(found)
     estimators = chosen("estimator", estimator or ("adjusted" if len(kept) > CROWDED else None), ESTIMATORS)
-    table = found.period_effects(ratio).filter(pl.col("estimator").is_in(estimators))
+    table = table_of(ratio).filter(pl.col("estimator").is_in(estimators))
     overall = found.tidy(ratio).filter(estimator=estimators[-1])
     columns = 2 if len(kept) <= 10 and len(estimands) > 1 else 1
     height = 2.8 if len(estimands) == 1 else 1.1 + 0.45 * columns
@@ -81,7 +104,7 @@ def periods(found: Findings, estimand: str | None = None, estimator: str | None 
         canvas.period_axis(axes, kept, 7.0 / columns)
         axes.set_title(name)
     blanks = " (an effect that is undefined is left blank)" if table["estimate"].has_nulls() else ""
-    figure.supxlabel(f"Period{blanks}", size=9)
+    figure.supxlabel(title + blanks, size=9)
     figure.supylabel(f"{canvas.effect_label(found)}, with {wording.confidence(found)} CI", size=9)
 
     keys = [

@@ -1,0 +1,54 @@
+"""`joint`: several results of one trial, compared with their correlation allowed for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lcrt_std.errors import OptionError, label, pass_on
+from lcrt_std.options import checks_options
+from lcrt_std.reporting.summary import comparison_text
+from lcrt_std.results.comparison import Comparison
+from lcrt_std.results.findings import Estimator, Findings
+from lcrt_std.spec import Estimand
+
+
+class Joint(Comparison):
+    """What `joint` and `Result.subgroups` return."""
+
+    def __str__(self) -> str:
+        return comparison_text(self)
+
+    __repr__ = __str__
+
+    def plot(self) -> Any:
+        """A forest plot, as a matplotlib figure."""
+        from lcrt_std.reporting.plots import canvas, subgroups
+
+        with canvas.style():
+            return canvas.finished(subgroups.forest(self))
+
+
+@checks_options
+def joint(
+    results: Mapping[Any, Findings], *, estimand: Estimand = "h-iATE", estimator: Estimator = "adjusted"
+) -> Joint:
+    """Compare subgroups, outcomes or models of one trial, whose estimates are correlated through its clusters.
+
+    Args:
+        results: Two or more results of `fit` or `load`, by name. Clusters are matched by their labels. Results of
+            imputed data should come from the same imputations.
+        estimand, estimator: The effect to take from each.
+
+    Returns:
+        A `Joint`, with `tidy`, `covariance`, `contrast`, `equality_test` and `plot`.
+    """
+    if not isinstance(results, Mapping) or len(results) < 2:
+        raise OptionError("joint needs two or more results by name, as in joint({'women': a, 'men': b}).")
+    named = {label(name): found for name, found in results.items()}
+    if len(named) < len(results):
+        raise OptionError("Two of the results have names that print alike. Rename one.")
+    for name, found in named.items():
+        if not isinstance(found, Findings):
+            raise OptionError(f"{name!r} is a {type(found).__name__}, but joint needs a result of fit or load.")
+    comparison = Joint(named, estimand, estimator)
+    pass_on(comparison.warnings)
+    return comparison
