@@ -1,5 +1,6 @@
 """Which cells count, and each estimand's weights, as polars expressions on a table with one row a cell."""
 
+from collections.abc import Callable
 from typing import Any
 
 import polars as pl
@@ -7,6 +8,8 @@ import polars as pl
 from lcrt_std.spec import CHOICES, ESTIMANDS, require_choice, require_count
 
 Column = str | pl.Expr
+# Gives each cell its share of the total in its group.
+Share = Callable[[Any], Any]
 
 
 def as_expr(column: Column) -> pl.Expr:
@@ -37,14 +40,20 @@ def estimand_weight(
     require_choice("estimand", estimand, ESTIMANDS)
     require_choice("v_cate", v_cate, CHOICES["v_cate"])
     one = keep.cast(pl.Float64)
-    size = people * one
-    weight = {
+    weights = cell_weights(
+        people * one, one, lambda x: x / x.sum().over(cluster), lambda x: x / x.sum().over(period), v_cate
+    )
+    return pl.when(keep).then(weights[estimand]).otherwise(0.0)
+
+
+def cell_weights(size: Any, one: Any, in_cluster: Share, in_period: Share, v_cate: str) -> dict[str, Any]:
+    """For arrays and expressions alike. `size` and `one` are 0 in the cells that do not count."""
+    return {
         "h-iATE": size,
-        "h-cATE": size / size.sum().over(cluster),
-        "v-iATE": size / size.sum().over(period),
-        "v-cATE": one if v_cate == "cell" else one / one.sum().over(period),
-    }[estimand]
-    return pl.when(keep).then(weight).otherwise(0.0)
+        "h-cATE": in_cluster(size),
+        "v-iATE": in_period(size),
+        "v-cATE": one if v_cate == "cell" else in_period(one),
+    }
 
 
 def implementation_flag(

@@ -1,6 +1,7 @@
 """The cluster-by-period grid."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ from lcrt_std.engine.moments import Moments, column_of
 from lcrt_std.engine.rows import State, refuse_too_many
 from lcrt_std.engine.variables import Variables, allocation_keys
 from lcrt_std.errors import DataError, Notes, listing
-from lcrt_std.estimands import estimand_weight, holds_both_arms
+from lcrt_std.estimands import cell_weights, holds_both_arms
 from lcrt_std.formula.implied import models_exposure, rows_are_sized
 from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.spec import ESTIMANDS
@@ -111,12 +112,13 @@ class Cells(Grid):
 
     def weights(self, periods: Array, v_cate: str) -> Array:
         """The four estimands' cell weights (estimand, cluster, period), on the `periods` marked."""
-        cluster, period = np.indices(self.shape).reshape(2, -1)
-        keep = (self.compared & periods).ravel()
-        table = pl.DataFrame({"people": self.people.ravel(), "keep": keep, "cluster": cluster, "period": period})
-        columns = [pl.col(name) for name in table.columns]
-        weights = table.select(estimand_weight(name, *columns, v_cate).alias(name) for name in ESTIMANDS)  # type: ignore[arg-type, call-arg]
-        return weights.to_numpy().T.reshape(-1, *self.shape)
+        one = (self.compared & periods) * 1.0
+        weights = cell_weights(self.people * one, one, partial(_shares, axis=1), partial(_shares, axis=0), v_cate)
+        return np.stack([weights[name] for name in ESTIMANDS])
+
+
+def _shares(values: Array, axis: int) -> Array:
+    return ratio(values, values.sum(axis=axis, keepdims=True))
 
 
 def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
