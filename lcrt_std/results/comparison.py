@@ -38,6 +38,8 @@ class Comparison:
         self._is_imputed, self._df = bool(counts), len(self._clusters) - 1
         # (imputation, fit, result)
         self._effects = np.stack(np.broadcast_arrays(*map(self._aligned, results.values())), axis=2)
+        if np.isnan(self._effects).any():
+            raise OptionError(f"{estimator} gives no estimate of {estimand}. Choose another estimator.")
 
     def _aligned(self, found: Findings) -> Array:
         """Leaving out a cluster that a result lacks leaves its whole estimate, which stands last."""

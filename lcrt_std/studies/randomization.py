@@ -62,6 +62,8 @@ def randomization_test(
         require_count("seed", seed, 0)
     spec, notes = analysed(Spec(formula, **options))[1], Notes()
     _check_request(spec, interval, weighted, allocations is not None)
+    if interval and model is not None:
+        raise OptionError("A randomization interval needs a built-in working model. Drop model=, or interval=.")
     trial, cells = _open(data, spec, weighted, model is not None, notes)
     named = cells.allocation.sequence
     states = sequences_of(cells, None if named is None else numbered(named), notes)
@@ -152,7 +154,7 @@ class _Repeated:
         self.centre, self.se = own[0, ..., -1], np.sqrt(jackknife_variance(np.moveaxis(own[0, ..., :-1], -1, 0)))
         spec = reallocator.spec
         # Least squares is linear in the outcome, so any two shifts give all the others.
-        self.is_linear = not (reallocator.trial.formula.random or reallocator.model) and spec.corstr == "independence"
+        self.is_linear = not reallocator.trial.formula.random and spec.corstr == "independence"
         near = (self.centre[0, 1] + NEAR_LIMIT * self.se[0, 1] * np.array([-1, 1])).tolist()
         self.shifts = [0.0] if not interval else [0.0, max(near, key=abs) or 1.0] if self.is_linear else [0.0, *near]
         if interval and not self.se.all():
