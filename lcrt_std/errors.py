@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
+from lcrt_std.common.lineage import Input
 from lcrt_std.common.redaction import redact_chain, redacted
 
 
@@ -55,10 +56,11 @@ class LcrtWarning(UserWarning):
 
 @dataclass
 class Notes:
-    """Collects warnings and plain remarks during one analysis, each once."""
+    """Collects warnings, plain remarks and the inputs that were read during one analysis, each once."""
 
     warnings: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    inputs: list[Input] = field(default_factory=list)
 
     def warn(self, text: str) -> None:
         if (text := redacted(text)) not in self.warnings:
@@ -67,6 +69,9 @@ class Notes:
     def remark(self, text: str) -> None:
         if (text := redacted(text)) not in self.remarks:
             self.remarks.append(text)
+
+    def record(self, inputs: Iterable[Input]) -> None:
+        self.inputs[:] = {repr(one): one for one in [*self.inputs, *map(Input.without_secrets, inputs)]}.values()
 
 
 def pass_on(messages: Iterable[str]) -> None:
