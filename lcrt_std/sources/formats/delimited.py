@@ -10,6 +10,7 @@ import polars as pl
 
 from lcrt_std.errors import DataError, Notes
 from lcrt_std.sources.engines.backends import DuckDB, Polars, quoted
+from lcrt_std.sources.engines.scan_log import logged
 from lcrt_std.sources.formats import decoding
 from lcrt_std.sources.formats.database import connect, same_but_for_case, stacked
 from lcrt_std.sources.formats.layout import LINE, TextLayout, find_layout, parse, too_many_fields
@@ -190,7 +191,9 @@ def _plain_types(
             tests[f"whole {positions[name]}"] = (absent | is_whole).all()
         if points and need != "label":
             tests[f"real {positions[name]}"] = (absent | is_real).all()
-    found = text.select(**tests).collect(engine="streaming").row(0, named=True) if tests else {}
+    # Not through the backend, since the caller explains polars' own errors.
+    answers = logged(Polars.name, text.select(**tests), lambda query: query.collect(engine="streaming"))
+    found = answers.row(0, named=True) if tests else {}
     types: dict[str, pl.DataType] = {}
     for name in needs:
         if found.get(f"whole {positions[name]}"):
