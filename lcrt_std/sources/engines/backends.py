@@ -13,6 +13,7 @@ from lcrt_std.common.redaction import holds_password, redacted
 from lcrt_std.errors import DataError, LcrtError
 from lcrt_std.sources.engines import unpacking
 from lcrt_std.sources.engines.quoting import quoted as quoted
+from lcrt_std.sources.engines.scan_log import logged
 
 VisitColumns = Mapping[str, Sequence[str | None]]
 Frame = nw.LazyFrame[Any]
@@ -84,7 +85,7 @@ class Backend(ABC):
 
     def collect(self, frame: Frame) -> pl.DataFrame:
         with self.reading():
-            return self._collect(frame.to_native())
+            return logged(self.name, frame.to_native(), self._collect)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
