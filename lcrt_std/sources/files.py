@@ -9,14 +9,17 @@ from typing import Any
 
 import polars as pl
 
+from lcrt_std.common.lineage import LISTED_FILES, Input
 from lcrt_std.errors import DataError, LcrtError, Notes, OptionError
-from lcrt_std.sources.formats import paths
+from lcrt_std.sources.engines.connections import open_sqlite, open_url
+from lcrt_std.sources.formats import addresses, paths, stores
 from lcrt_std.sources.formats.columnar import combine, open_parquet, read_arrow, read_json
 from lcrt_std.sources.formats.database import hand_over, open_database
 from lcrt_std.sources.formats.delimited import open_delimited
 from lcrt_std.sources.formats.delta import open_delta
 from lcrt_std.sources.formats.folders import expand
 from lcrt_std.sources.formats.foreign import READERS, read_statistical
+from lcrt_std.sources.formats.piped import StandardInput, location_of
 from lcrt_std.sources.formats.r_tables import read_r
 from lcrt_std.sources.formats.wide import checked_wide, in_the_file, lengthened
 from lcrt_std.sources.formats.workbook import read_workbook
@@ -32,8 +35,8 @@ from lcrt_std.sources.values.units import merged_unit
 # The kinds of file that each option is for.
 APPLIES = {
     "sheet": ("Excel",),
-    "table": ("DuckDB", "R"),
-    "query": ("DuckDB",),
+    "table": ("DuckDB", "SQLite", "R"),
+    "query": ("DuckDB", "SQLite"),
     "encoding": ("text", "JSON", "R", *READERS),
     "separator": ("text",),
     "decimal": ("text", "JSON"),
@@ -56,14 +59,15 @@ def read(
     wide: Mapping[str, str | Mapping[Any, str]] | None = None,
     wide_period: str | None = None,
 ) -> Source:
-    """Describe a file for `fit` or `impute`. Nothing is read until they run.
+    """Describe a file or a database for `fit` or `impute`. Nothing is read until they run.
 
     Args:
         path: A local file, folder or glob: CSV and other delimited text, Parquet, Arrow, JSON Lines, Excel,
-            SAS, Stata, SPSS, R, or a DuckDB database.
+            SAS, Stata, SPSS, R, or a DuckDB or SQLite database. Or a URL in an object store, or of a database that
+            Ibis connects to. In a database's URL, ${NAME} stands for an environment variable, as its password must.
         sheet: A workbook's sheet, by name or by number from 1.
-        table: A table or view in a DuckDB database, or a data frame in an .rda file.
-        query: One SELECT statement on a DuckDB database, which is opened read-only.
+        table: A table or view in a database, or a data frame in an .rda file.
+        query: One SELECT statement on a database.
         encoding: The text's encoding, such as "cp1250", if it is not UTF-8 and has no byte-order mark.
         separator: The character between fields, or "tab". It is detected by default.
         decimal: "." or ",". Giving it also allows thousands separators.
@@ -112,15 +116,23 @@ def read(
 def open_source(source: Source, request: Request, notes: Notes) -> Opened:
     expressions = parse_expressions(source)
     inputs = with_inputs(request, expressions)
-    path, kind = fsdecode(source.path), "data"
+    path, kind = addresses.resolved(fsdecode(source.path)), "data"
+    in_store = addresses.scheme_of(path) in addresses.STORES
+    if addresses.is_address(path) and not in_store:
+        return replace(open_url(path, source), input=_described(Input("database"), path, source))
     try:
-        files, root = expand(path, notes)
-        stamps = {file: paths.stamp(file) for file in files}
-        kind = paths.kind_of(files)
-        for option, kinds in APPLIES.items():
-            if getattr(source, option) is not None and kind not in kinds:
-                raise OptionError(f"{option}= (--{option}) does not apply to {kind} files, such as {files[0].name}.")
-        opened = _open(files, root, kind, source, in_the_file(inputs, source), notes)
+        if in_store:
+            kind, stamps = stores.kind_in_store(path), {}
+            opened = _open_in_store(path, kind, source, in_the_file(inputs, source), notes)
+            origin = opened.input or Input(kind, files=[path], file_count=1)
+        else:
+            files, root = expand(path, notes)
+            stamps = {file: paths.stamp(file) for file in files}
+            kind = paths.kind_of(files)
+            _refuse_options(source, kind, files[0].name)
+            opened = _open(files, root, kind, source, in_the_file(inputs, source), notes)
+            listed = [paths.shown(file, root) for file in files[:LISTED_FILES]]
+            origin = opened.input or Input(kind, files=listed, file_count=len(files))
         opened = without_non_answers(lengthened(opened, source, inputs, notes), source, request, notes)
         if source.engine == "duckdb" and not opened.backend.evaluates_sql:
             opened = hand_over(_with_declared_numerals(opened, inputs), inputs)
@@ -133,7 +145,37 @@ def open_source(source: Source, request: Request, notes: Notes) -> Opened:
         reason = str(error).strip().split("\n")[0][:300] or type(error).__name__
         raise DataError(f"{path!r} cannot be read as {kind}: {reason}. Check it, or export it again.") from error
     derived = apply_expressions(replace(opened, stamps=stamps), expressions, request, notes)
-    return with_derived_labels(opened, derived, source, request)
+    return replace(with_derived_labels(opened, derived, source, request), input=_described(origin, path, source))
+
+
+def _described(origin: Input, path: str, source: Source) -> Input:
+    if isinstance(source.path, StandardInput):
+        origin, path = Input(origin.kind), location_of(source.path)
+    elif not addresses.is_address(path):
+        path = location_of(path)
+    table = source.table if source.sheet is None else str(source.sheet)
+    derive = dict(source.derive)
+    return replace(origin, location=path, table=table, query=source.query, derive=derive, where=source.where)
+
+
+def _refuse_options(source: Source, kind: str, example: str) -> None:
+    for option, kinds in APPLIES.items():
+        if getattr(source, option) is not None and kind not in kinds:
+            raise OptionError(f"{option}= (--{option}) does not apply to {kind} files, such as {example}.")
+
+
+def _open_in_store(url: str, kind: str, source: Source, request: Request, notes: Notes) -> Opened:
+    _refuse_options(source, kind, url)
+    if kind == "text":
+        folder = paths.TemporaryFolder()
+        opened = open_delimited([stores.copy_text(url, folder.name)], None, source, request, notes)
+        return replace(opened, held=(*opened.held, folder))
+    if source.engine == "duckdb":
+        raise OptionError(
+            "engine='duckdb' (--engine) does not apply to Parquet or Delta in an object store, which polars reads. "
+            "Drop it, or pass a relation from a DuckDB connection that can reach the store."
+        )
+    return stores.open_in_store(url, notes)
 
 
 def _open(
@@ -145,6 +187,10 @@ def _open(
         return open_delimited(files, root, source, request, notes)
     if kind == "Parquet":
         return open_parquet(files, root, source, request, notes)
+    if kind == "SQLite":
+        if len(files) > 1:
+            raise OptionError("A SQLite database is read alone. Name one file.")
+        return open_sqlite(files[0], source)
     if kind == "DuckDB":
         if len(files) > 1 or source.engine == "polars":
             raise OptionError("A DuckDB database is read alone, and by DuckDB. Name one file, and drop engine=.")

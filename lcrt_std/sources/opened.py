@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from lcrt_std.common.lineage import Input
 from lcrt_std.sources.engines.backends import Backend
 
 # A reader may add this column, which says in words where each row came from. Only error messages read it.
@@ -14,7 +15,7 @@ ORIGIN = "__lcrt_origin"
 
 @dataclass(frozen=True)
 class Source:
-    """A file and how to read it. `lcrt_std.read` makes one, and documents the fields."""
+    """A file or a database, and how to read it. `lcrt_std.read` makes one, and documents the fields."""
 
     path: str | PathLike[str]
     derive: Mapping[str, str] = field(default_factory=dict)
@@ -111,6 +112,8 @@ class Opened:
     is_live: bool = False
     # Of the text columns that have been made plain already.
     readings: Mapping[str, Reading] = field(default_factory=dict)
+    # What its reader knows of where it came from.
+    input: Input | None = None
 
     @property
     def columns(self) -> list[str]:

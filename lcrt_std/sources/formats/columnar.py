@@ -31,15 +31,13 @@ def open_parquet(paths: Sequence[Path], root: Path | None, source: Source, reque
             raise DataError(f"{shown(path, root)} is not a whole Parquet file ({error}). Export it again.") from error
         keys = tuple(key for key in partitions(path, root) if key not in schema)
         groups.setdefault((str(schema), keys, str(_duration_units(path, schema))), []).append(path)
-    # Both engines take partitions from the whole path, so every key in it is given a type.
-    values = [partitions(path, Path(path.anchor)) for path in paths]
-    text = {key for found in values for key, value in found.items() if value and not re.match(WHOLE, value)}
+    types = partition_types(paths)
     frames, relations = [], []
     connection = connect() if source.engine == "duckdb" else None
     for (_, keys, _), files in groups.items():
         own = pl.scan_parquet(files[0], glob=False, hive_partitioning=False).collect_schema()
         every = partitions(files[0], Path(files[0].anchor)) if keys else {}
-        hive = {key: own.get(key, pl.String() if key in text else pl.Int64()) for key in every}
+        hive = {key: own.get(key, types[key]) for key in every}
         frame = pl.scan_parquet(files, glob=False, hive_partitioning=bool(keys), hive_schema=hive or None)
         frames.append(frame.select(pl.selectors.by_name(*own, *keys)))
         if connection:
@@ -53,6 +51,13 @@ def open_parquet(paths: Sequence[Path], root: Path | None, source: Source, reque
         ]
         return Opened(stacked(connection, renamed), DuckDB(), repeated=same_but_for_case(aligned[0]))
     return Opened(_stack(frames, aligned, request), Polars())
+
+
+def partition_types(paths: Sequence[Path]) -> dict[str, pl.DataType]:
+    """Both engines take partitions from the whole path, so every key in it is given a type."""
+    values = [partitions(path, Path(path.anchor)) for path in paths]
+    text = {key for found in values for key, value in found.items() if value and not re.match(WHOLE, value)}
+    return {key: pl.String() if key in text else pl.Int64() for found in values for key in found}
 
 
 def _duration_units(path: Path, schema: pl.Schema) -> dict[int, str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from lcrt_std.errors import DataError, Notes, listing
+from lcrt_std.sources.formats.paths import TemporaryFolder
 
 # Text of up to this many bytes is parsed once and kept in memory. More is streamed at each scan.
 SMALL = 16 * 2**20
@@ -70,21 +71,12 @@ def decode(path: Path, encoding: str | None, budget: int, notes: Notes) -> Decod
 
 
 def _copied(path: Path, encoding: str, top: str, notes: Notes) -> Decoded:
-    import tempfile
-    import weakref
-
-    folder = _Folder(tempfile.mkdtemp(prefix="lcrt_std"))
-    weakref.finalize(folder, shutil.rmtree, folder.name, ignore_errors=True)
+    folder = TemporaryFolder()
     copy = Path(folder.name, "text")
     with _unpacked(path) as (stream, _), copy.open("w", encoding="utf-8", newline="\n") as target:
         shutil.copyfileobj(io.TextIOWrapper(stream, encoding), target, TOP)
     notes.remark(f"{path.name} was scanned from a temporary copy in plain UTF-8.")
     return Decoded(top, copy, folder)
-
-
-@dataclass(frozen=True)
-class _Folder:
-    name: str
 
 
 @contextmanager

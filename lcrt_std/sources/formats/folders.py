@@ -12,6 +12,7 @@ from lcrt_std.common.atomic import is_remote
 from lcrt_std.common.redaction import redacted
 from lcrt_std.errors import DataError, Notes, listing, plural, suggestion
 from lcrt_std.sources.formats import lakes
+from lcrt_std.sources.formats.addresses import is_address, resolved
 from lcrt_std.sources.formats.paths import (
     COMPRESSED,
     KINDS,
@@ -62,12 +63,12 @@ def expand(path: str, notes: Notes) -> tuple[list[Path], Path | None]:
     return files, search.root
 
 
-def reads(path: str, output: str | Path) -> bool:
+def reads(path: str | os.PathLike[str], output: str | Path) -> bool:
     """Whether `output` is one of the files that `path` means."""
     target = Path(os.path.realpath(os.path.expanduser(output)))
-    if not os.path.exists(target):
+    if not os.path.exists(target) or is_address(local := resolved(os.fspath(path))):
         return False
-    files, _ = expand(path, Notes())
+    files, _ = expand(local, Notes())
     return any(file.samefile(target) or file.resolve() in target.parents for file in files)
 
 

@@ -20,17 +20,20 @@ def table_format(folder: Path) -> str | None:
 
 def refuse_table(folder: Path) -> None:
     """Raise if `folder` is such a table."""
-    name = table_format(folder)
+    if name := table_format(folder):
+        raise refusal(name, str(folder))
+
+
+def refusal(name: str, folder: str) -> DataError:
     if name == "Delta":
-        raise DataError(
-            f"{str(folder)!r} is a Delta table, whose files may hold deleted rows. Give the path of that folder "
+        return DataError(
+            f"{folder!r} is a Delta table, whose files may hold deleted rows. Give the path of that folder "
             "itself, and choose rows with where= (--where)."
         )
-    if name:
-        raise DataError(
-            f"{str(folder)!r} is an Apache {name} table, whose files may hold deleted rows. Pass a table from an "
-            f"engine that reads {name}, such as Spark, or export it to Parquet."
-        )
+    return DataError(
+        f"{folder!r} is an Apache {name} table, whose files may hold deleted rows. Pass a table from an "
+        f"engine that reads {name}, such as Spark, or export it to Parquet."
+    )
 
 
 def refuse_parts_of_tables(files: Sequence[Path]) -> None:

@@ -1,5 +1,7 @@
 """What a file's name and first bytes say about it, and whether it has changed."""
 
+import shutil
+import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from urllib.parse import unquote
@@ -28,9 +30,20 @@ SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "Excel",
     b"<stata_dta>": "Stata",
     b"$FL2@": "SPSS",
+    b"SQLite format 3\0": "SQLite",
     b"HEADER RECORD*******LIB": "SAS transport",
 }
 Stamps = Mapping[Path, tuple[int, int] | None]
+
+
+class TemporaryFolder:
+    """Private to this user, and removed when nothing refers to it."""
+
+    def __init__(self) -> None:
+        import tempfile
+
+        self.name = tempfile.mkdtemp(prefix="lcrt_std")
+        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
 
 
 def extension(path: Path) -> str:

@@ -225,7 +225,7 @@ def test_folders_name_partitions(saved, engine, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("path", "words"), [("trail.csv", "Did you mean 'trial.csv'"), ("", "No file"), ("s3://b/t.csv", "not a local")]
+    ("path", "words"), [("trail.csv", "Did you mean 'trial.csv'"), ("", "No file"), ("ftp://b/t.csv", "not a local")]
 )
 def test_paths_are_local_files(saved, monkeypatch, path, words):
     monkeypatch.chdir(saved(TEXT).parent)
