@@ -10,6 +10,7 @@ from typing import NoReturn
 from lcrt_std._version import __version__
 from lcrt_std.cli import (
     check_command,
+    explain_command,
     fit_command,
     impute_command,
     permute_command,
@@ -19,7 +20,7 @@ from lcrt_std.cli import (
     sql_command,
     summarize_command,
 )
-from lcrt_std.cli.streams import tell, write_stderr, write_stdout
+from lcrt_std.cli.streams import logging_to_stderr, tell, write_stderr, write_stdout
 from lcrt_std.common.redaction import redacted
 from lcrt_std.errors import (
     FormulaError,
@@ -36,6 +37,7 @@ COMMANDS = (
     fit_command,
     check_command,
     run_command,
+    explain_command,
     impute_command,
     summarize_command,
     permute_command,
@@ -101,7 +103,7 @@ def _run(argv: Sequence[str]) -> None:
             told.add(str(message))
             tell("warning", message)
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), logging_to_stderr(getattr(arguments, "verbose", 0)):
         warnings.simplefilter("always", LcrtWarning)
         warnings.showwarning = tell_once
         arguments.run(arguments)

@@ -9,6 +9,7 @@ from typing import Any
 
 from lcrt_std.errors import OptionError
 from lcrt_std.sources.files import Source, read
+from lcrt_std.sources.formats.piped import StandardInput
 from lcrt_std.spec import CHOICES
 
 READING = ("sheet", "table", "query", "encoding", "separator", "decimal", "where", "engine", "wide_period")
@@ -48,12 +49,17 @@ def count_or_name(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
+def path_or_stdin(text: str) -> str | StandardInput:
+    return StandardInput() if text == "-" else text
+
+
 def add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a data file, a quoted glob, a Parquet folder or a DuckDB file")
+    kinds = "a data file, a folder, a quoted glob, the URL of a database or in an object store, or - for stdin"
+    parser.add_argument("file", type=path_or_stdin, metavar="FILE", help=kinds)
     add = parser.add_argument_group("reading").add_argument
     add("--sheet", type=count_or_name, help="a workbook's sheet, by name or number")
-    add("--table", help="the table to read in a DuckDB or R file")
-    add("--query", metavar="SQL", help="a SELECT to run on a DuckDB file")
+    add("--table", help="the table to read in a database or an R file")
+    add("--query", metavar="SQL", help="a SELECT to run on a database")
     add("--encoding", help="of a text file, such as cp1252 (default: detected)")
     add("--separator", metavar="CHAR", help="between fields; 'tab' for a tab (default: detected)")
     add("--decimal", metavar="CHAR", help="the decimal mark, . or , (default: detected)")
@@ -67,6 +73,11 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     add("--derive", action="append", metavar="NAME=SQL", help="add a column, as in 'trt=phase > 0'; repeatable")
     add("--where", action="append", metavar="SQL", help="keep the rows where this holds; repeatable")
     add("--engine", choices=("polars", "duckdb"), help="which engine scans the file")
+    add_verbose(parser)
+
+
+def add_verbose(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--verbose", "-v", action="count", help="log each scan on stderr; twice, with its query")
 
 
 def source_of(arguments: argparse.Namespace) -> Source:

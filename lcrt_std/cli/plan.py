@@ -8,9 +8,10 @@ from typing import Any
 
 from lcrt_std.cli.fit_command import FIT_OPTIONS
 from lcrt_std.cli.job import Job, Outputs
-from lcrt_std.cli.options import READING
+from lcrt_std.cli.options import READING, path_or_stdin
 from lcrt_std.errors import OptionError, suggestion
 from lcrt_std.sources.files import read
+from lcrt_std.sources.formats.addresses import is_address, resolved
 
 VERSION = 1
 TEXTS, NAMED_TEXTS = "a list of texts", "a table of texts"
@@ -61,9 +62,11 @@ def read_plan(path: str, data_path: str | None = None) -> Job:
 
     name = data.pop("path", "")
     if data_path is None:
-        # Only the plan's own path may be a pattern, not the folder that the plan happens to be in.
-        is_pattern = not os.path.exists(beside(name)) and glob.escape(name) != name
-        data_path = beside(name, glob.escape(folder) if is_pattern else folder)
+        data_path = resolved(name)
+        if name != "-" and not is_address(data_path):
+            # Only the plan's own path may be a pattern, not the folder that the plan happens to be in.
+            is_pattern = not os.path.exists(beside(data_path)) and glob.escape(data_path) != data_path
+            data_path = beside(data_path, glob.escape(folder) if is_pattern else folder)
     output["files"] = [beside(file) for file in output.get("files", [])]
     if "report" in output:
         output["report"] = beside(output["report"])
@@ -72,7 +75,8 @@ def read_plan(path: str, data_path: str | None = None) -> Job:
     formula, estimand, contrast = (analysis.pop(key, None) for key in ("formula", "estimand", "contrast"))
     if contrast and not isinstance(contrast[0], list):
         contrast = [contrast]
-    return Job(read(data_path, **data), formula, analysis, plan.get("impute"), contrast, estimand, Outputs(**output))
+    source = read(path_or_stdin(data_path), **data)
+    return Job(source, formula, analysis, plan.get("impute"), contrast, estimand, Outputs(**output))
 
 
 def _load(path: str) -> dict[str, Any]:

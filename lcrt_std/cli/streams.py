@@ -1,14 +1,17 @@
 """Data on stdout, messages on stderr."""
 
 import io
+import logging
 import os
 import stat
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from lcrt_std.common.redaction import redacted
 from lcrt_std.errors import OutputError
 from lcrt_std.reporting.summary import printable
+from lcrt_std.sources.engines.scan_log import LOGGER
 
 
 def write_stdout(text: str) -> None:
@@ -52,6 +55,24 @@ def _write_whole(descriptor: int, content: bytes) -> None:
 
 def tell(kind: str, message: object) -> None:
     write_stderr(f"{kind}: {printable(str(message))}\n")
+
+
+class _Teller(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell("scan", record.getMessage())
+
+
+@contextmanager
+def logging_to_stderr(verbosity: int) -> Iterator[None]:
+    handler, before = _Teller(), LOGGER.level
+    if verbosity:
+        LOGGER.addHandler(handler)
+        LOGGER.setLevel(logging.INFO if verbosity == 1 else logging.DEBUG)
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(before)
 
 
 def write_stderr(text: str) -> None:
