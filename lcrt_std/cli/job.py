@@ -21,6 +21,7 @@ from lcrt_std.reporting.summary import table_text
 from lcrt_std.results.findings import contrast_matrix
 from lcrt_std.results.result import Result
 from lcrt_std.sources.files import Source
+from lcrt_std.sources.formats.addresses import is_address, resolved
 from lcrt_std.sources.formats.folders import reads
 from lcrt_std.spec import Spec, require_choice
 
@@ -105,8 +106,8 @@ class Job:
 
     @property
     def _files(self) -> list[str]:
-        files, source = list(self.outputs.files), os.fspath(self.source.path)
-        if self.outputs.table is not None and database.is_database(source):
+        files, source = list(self.outputs.files), resolved(os.fspath(self.source.path))
+        if self.outputs.table is not None and not is_address(source) and database.is_database(source):
             return files if any(map(database.is_database, files)) else [*files, source]
         return files
 
