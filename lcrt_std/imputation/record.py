@@ -9,6 +9,7 @@ import polars as pl
 
 from lcrt_std._version import __version__
 from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.common.lineage import Input
 from lcrt_std.errors import Notes, label, plural
 from lcrt_std.imputation.request import ImputationSpec
 from lcrt_std.spec import Spec
@@ -43,6 +44,7 @@ class Record:
     # The periods' names, and `describe` of the observed outcomes.
     periods: list[str] = field(default_factory=list)
     observed: list[list[float]] = field(default_factory=list)
+    inputs: list[Input] = field(default_factory=list)
 
     @classmethod
     def of(cls, task: ImputationSpec, notes: Notes, **found: Any) -> "Record":
@@ -55,6 +57,7 @@ class Record:
             seed=int(task.seed),
             warnings=notes.warnings,
             notes=notes.remarks,
+            inputs=notes.inputs,
             version=__version__,
             until=task.until,
             after_dropout=task.after_dropout,

@@ -15,12 +15,15 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.atomic import atomic_path
+from lcrt_std.common.encoding import decode
+from lcrt_std.common.lineage import Input
 from lcrt_std.errors import DataError, OptionError, OutputError
 from lcrt_std.imputation.diagnostics import TRACE
 from lcrt_std.imputation.imputations import Filled, Imputations
 from lcrt_std.imputation.record import Record
 from lcrt_std.imputation.sums import storage as sums
 from lcrt_std.imputation.sums.completed import ImputedSums
+from lcrt_std.sources.formats.piped import location_of
 
 FORMAT = 2
 KEY = "lcrt_std.imputed"
@@ -76,7 +79,8 @@ def load(path: str | os.PathLike[str]) -> Imputations | ImputedSums:
         with open(os.path.expanduser(path), "rb") as stream:
             about = json.loads(pl.read_parquet_metadata(stream)[KEY])
             stream.seek(0)
-            found = _rebuilt(pl.read_parquet(stream), about) if about["format"] in (1, FORMAT) else None
+            is_known = about["format"] in (1, FORMAT)
+            found = _rebuilt(pl.read_parquet(stream), about, location_of(path)) if is_known else None
     except (*UNREADABLE, LookupError, TypeError, ValueError) as error:
         raise DataError(f"{os.fspath(path)!r} is damaged ({error}). Impute again.") from error
     if found is None:
@@ -87,8 +91,9 @@ def load(path: str | os.PathLike[str]) -> Imputations | ImputedSums:
     return found
 
 
-def _rebuilt(table: pl.DataFrame, about: dict[str, Any]) -> Imputations | ImputedSums:
-    record, trace = Record(**about["record"]), pl.DataFrame(about["trace"], schema=TRACE)
+def _rebuilt(table: pl.DataFrame, about: dict[str, Any], location: str) -> Imputations | ImputedSums:
+    inputs = [Input("imputations", location), *decode(about["record"].get("inputs", []), list[Input])]
+    record, trace = Record(**about["record"] | {"inputs": inputs}), pl.DataFrame(about["trace"], schema=TRACE)
     if record.imputer == "summaries":
         return sums.rebuilt(table, about, record, trace)
     start = about["rows"]

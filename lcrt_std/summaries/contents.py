@@ -1,11 +1,12 @@
 """What a summary holds, as plain data."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
+from lcrt_std.common.lineage import Input
 from lcrt_std.engine.cells import Grid
 from lcrt_std.engine.moments import Moments
 from lcrt_std.engine.plan import FeatureSet
@@ -22,7 +23,7 @@ SCAN_OPTIONS = (
     *("treated", "event", "implementation", "fit_implementation", "imputation"),
     *("person_time", "strata", "probability", "sequence"),
 )
-OPTIONS = tuple(field.name for field in fields(Spec) if field.name != "formula")
+OPTIONS = tuple(option.name for option in fields(Spec) if option.name != "formula")
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Contents:
     parts: list[Part]
     # Of the columns that were text in some part, with the spellings of just the labels that the summary holds.
     readings: dict[str, Reading]
+    inputs: list[Input] = field(default_factory=list)
 
     @classmethod
     def of_no_rows(cls, spec: Spec, notes: Notes) -> "Contents":

@@ -20,7 +20,7 @@ def fingerprint(moments: Moments) -> str | None:
         # Two such parts can be alike without being the same, and adding one twice changes no estimate.
         return None
     features = moments.features
-    measures = tuple(replace(m, centre=0.0, levels=tuple(sorted(m.levels, key=_untyped))) for m in features.measures)
+    measures = tuple(replace(m, centre=0.0, levels=tuple(sorted(m.levels, key=untyped))) for m in features.measures)
     totals = moments.expressed_in(replace(features, measures=measures, outcome_centre=0.0)).products[:, 0]
     cells, unused = _counts(moments.cells), _counts(moments.unused)
     order = sorted(range(len(cells)), key=cells.__getitem__)
@@ -29,12 +29,12 @@ def fingerprint(moments: Moments) -> str | None:
 
 
 def _counts(table: pl.DataFrame) -> list[tuple[Any, ...]]:
-    names = {value: _untyped(value) for key in ("cluster", "period") for value in table[key].unique()}
+    names = {value: untyped(value) for key in ("cluster", "period") for value in table[key].unique()}
     rows = table.select(*GROUP, "rows").iter_rows()
     return [(names[cluster], names[period], int(state), int(count)) for cluster, period, state, count in rows]
 
 
-def _untyped(value: Any) -> str:
+def untyped(value: Any) -> str:
     if moment := moment_of(value):
         return moment.replace(tzinfo=None).isoformat()
     code = code_of(value)

@@ -14,6 +14,7 @@ from lcrt_std._version import __version__
 from lcrt_std.common.arrays import Array
 from lcrt_std.common.atomic import atomic_path
 from lcrt_std.common.encoding import decode, encode
+from lcrt_std.common.lineage import Input
 from lcrt_std.engine.aggregate import CELL, symmetric
 from lcrt_std.engine.diagnose import place
 from lcrt_std.engine.moments import GROUP, Moments, column_of
@@ -78,6 +79,7 @@ def save(contents: Contents, path: str | os.PathLike[str], overwrite: bool) -> N
         "tables": list(tables),
         "parts": encode(contents.parts),
         "readings": encode(contents.readings),
+        "inputs": encode(contents.inputs),
         **{name: getattr(contents, name) for name in ("ids_repeat", "missing", "warnings", "notes")},
     }
     text = json.dumps(about)
@@ -173,5 +175,6 @@ def _rebuilt(stored: pl.DataFrame, header: dict[str, Any]) -> Contents:
         histories=visits("histories", features.width),
         parts=decode(about["parts"], list[Part]),
         readings=decode(about["readings"], dict[str, Reading]),
+        inputs=decode(about.get("inputs", []), list[Input]),
         **{name: about[name] for name in ("ids_repeat", "missing", "warnings", "notes")},
     )

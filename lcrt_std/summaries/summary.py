@@ -1,9 +1,12 @@
 """What `summarize` returns."""
 
 import os
+from dataclasses import replace
 from typing import Any
 
+from lcrt_std.common.lineage import Input
 from lcrt_std.errors import DataError, plural
+from lcrt_std.sources.formats.piped import location_of
 from lcrt_std.spec import require_count
 from lcrt_std.summaries import storage
 from lcrt_std.summaries.contents import Contents
@@ -28,7 +31,8 @@ class Summary:
     def __add__(self, other: Any) -> "Summary":
         if not isinstance(other, Summary):
             raise _not_a_summary(other)
-        return Summary(merged(self._contents, other._contents))
+        first, second = self._contents, other._contents
+        return Summary(replace(merged(first, second), inputs=[*first.inputs, *second.inputs]))
 
     def __radd__(self, other: Any) -> "Summary":
         """For `sum`, which starts from 0."""
@@ -66,4 +70,8 @@ def contents_of(summary: Summary) -> Contents:
 
 def load_summary(path: str | os.PathLike[str]) -> Summary:
     """Read the summary that `Summary.save` or `lcrt-std summarize` wrote."""
-    return Summary(storage.load(path))
+    return stored_at(Summary(storage.load(path)), Input("summary", location_of(path)))
+
+
+def stored_at(summary: Summary, files: Input) -> Summary:
+    return Summary(replace(summary._contents, inputs=[files, *summary._contents.inputs]))
