@@ -56,6 +56,7 @@ def _page(found: Findings) -> str:
         "Diagnostics": _diagnostics(found),
         "Working model": _working_model(found),
         "Methods": [element("p", methods.methods_paragraph(found))],
+        "Provenance": [markup.facts(found.provenance.facts())] if found.provenance else [],
     }
     ids = {name: name.lower().replace(" ", "-") for name, parts in sections.items() if parts}
     alert = f'<p class="warning">This analysis has <a href="#diagnostics">{plural(len(found.warnings), "warning")}</a>'

@@ -13,6 +13,7 @@ from lcrt_std.inference.contrasts import contrast, jackknife_covariance, mean_on
 from lcrt_std.inference.exposure import Exposures
 from lcrt_std.inference.pooling import Pooled, advisable_imputations, interval, pool, pool_fits, pooled_covariance
 from lcrt_std.inference.size_tests import CONTRASTS, equality_test, wald_test
+from lcrt_std.results.provenance import Provenance
 from lcrt_std.spec import ESTIMANDS, Estimand, Spec, require_choice, require_count
 
 Estimator = Literal["unadjusted", "adjusted", "coef", "ancova1", "ancova3"]
@@ -134,6 +135,8 @@ class Findings:
     _imputation_model: ImputationModel | None = None
     _exposures: Exposures | None = None
     _subgroups: dict[str, "Findings"] = field(default_factory=dict)
+    # None in a result that was saved without one.
+    provenance: Provenance | None = None
 
     @property
     def imputations(self) -> int:

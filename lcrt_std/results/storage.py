@@ -29,6 +29,7 @@ def overview(found: Findings, exponentiate: bool = False, contrast: Any = None) 
         "format": FORMAT,
         "package_version": found.version,
         "engine": found.engine,
+        "provenance": found.provenance,
         "specification": found.spec,
         "design": design_overview(found.design),
         "imputations": found.imputations,
