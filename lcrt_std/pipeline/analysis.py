@@ -19,6 +19,7 @@ from lcrt_std.models.base import Model
 from lcrt_std.models.choose import choose_model
 from lcrt_std.pipeline import assemble
 from lcrt_std.pipeline.data_sets import DataSet
+from lcrt_std.pipeline.provenance import provenance_of
 from lcrt_std.pipeline.trial import Trial, checked_trial, open_trial
 from lcrt_std.results.comparison import comparison_warnings
 from lcrt_std.results.findings import Estimates, Findings
@@ -59,13 +60,14 @@ def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
 def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
     spec, data_sets = trial.spec, trial.data_sets
     others = ((other, trial.standardizer.for_imputation(other.matrix)) for other in data_sets.others)
-    estimates, fits, exposures = [], [], []
+    estimates, fits, exposures, digests = [], [], [], []
     with progress("Analysing", data_sets.count) as advance:
         for data_set, standardizer in chain([(data_sets.first, trial.standardizer)], others):
             analysed = analyse_data_set(data_set, standardizer, trial.formula, spec, custom, notes)
             estimates.append(analysed.estimates)
             fits.append(assemble.fitted_model(analysed.model, analysed.replicates, notes))
             exposures += [analysed.exposures] if analysed.exposures else []
+            digests.append(data_set.digest)
             advance(1)
     subgroups = _subgroups(trial, custom, notes)
     data_sets.confirm_unchanged()
@@ -81,6 +83,7 @@ def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
         _imputation_model=data_sets.imputation_model,
         _exposures=assemble.stacked_exposures(exposures, data_sets.first.matrix.cells, spec, notes),
         _subgroups=subgroups,
+        provenance=provenance_of(digests, notes),
     )
 
 

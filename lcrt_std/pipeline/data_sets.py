@@ -22,12 +22,14 @@ from lcrt_std.results.findings import ImputationModel
 from lcrt_std.sources.table import Table, open_table
 from lcrt_std.sources.values.coding import Coding
 from lcrt_std.spec import Spec
+from lcrt_std.summaries.digest import Digest, digest
 
 
 @dataclass(frozen=True)
 class DataSet:
     matrix: ModelMatrix
     rows: RowSource
+    digest: Digest
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,7 @@ def _scanned(table: Table, formula: Formula, needs_rows: bool, spec: Spec, notes
         attendance = attendance_of(patterns, matrix.cells, moments.unused, spec, notes)
     if needs_rows:
         table.expect_scans()
-    first = DataSet(matrix, EngineRows(row_view(scanned.plan, rows, matrix.features), matrix))
+    first = DataSet(matrix, EngineRows(row_view(scanned.plan, rows, matrix.features), matrix), digest(moments))
     return DataSets(spec, table.backend.name, rows.codings, attendance, first, table.confirm_unchanged)
 
 

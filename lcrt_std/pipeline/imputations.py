@@ -29,6 +29,7 @@ from lcrt_std.pipeline.stack import SHARED, Stack, as_stack, opened_imputations
 from lcrt_std.pipeline.subgroups import subgroup_tables
 from lcrt_std.sources.table import Table, open_table
 from lcrt_std.spec import Spec
+from lcrt_std.summaries.digest import digest
 
 
 def from_imputations(data: Any, formula: Formula, spec: Spec, is_custom: bool, notes: Notes) -> DataSets:
@@ -100,7 +101,7 @@ def _data_sets(
                 raise DataError(f"Imputation {listing([number])} has no complete row. Each must be a completed copy.")
             matrix = model_matrix(moments, variables, notes)
             view = row_view(scanned.plan, rows, matrix.features).where(_is_in(nw.col("copy"), number))
-            yield DataSet(matrix, EngineRows(view, matrix)), rows, moments.unused
+            yield DataSet(matrix, EngineRows(view, matrix), digest(moments)), rows, moments.unused
 
 
 def _note_dropped_rows(rows: Rows, scanned: Scanned, numbers: list[Any], notes: Notes) -> None:

@@ -23,6 +23,7 @@ from lcrt_std.pipeline.data_sets import DataSet, DataSets
 from lcrt_std.pipeline.stack import NUMBER, carry_record, imputation_model, with_codings
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.contents import ByVisit, differing_option
+from lcrt_std.summaries.digest import digest
 from lcrt_std.summaries.rows import StoredRows
 from lcrt_std.summaries.support import has_person_effect, refuse_subgroups
 
@@ -48,7 +49,7 @@ def from_imputed_sums(imputed: ImputedSums, formula: Formula, spec: Spec, is_cus
         matrix, histories = model_matrix(moments, variables, notes), None
         if has_person_effect(formula, spec):
             histories = _histories(imputed, gram, cohort.place[:, entries], feature_map(moments, matrix.features))
-        return DataSet(matrix, StoredRows(histories, matrix))
+        return DataSet(matrix, StoredRows(histories, matrix), digest(moments))
 
     return DataSets(
         spec=spec,

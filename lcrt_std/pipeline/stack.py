@@ -116,6 +116,7 @@ def with_codings(spec: Spec, record: Record) -> Spec:
 
 
 def carry_record(imputed: Imputations | ImputedSums, spec: Spec, notes: Notes) -> None:
+    notes.record(imputed.record.inputs)
     for text in imputed.record.warnings:
         notes.warn(text)
     for text in imputed.record.remarks(imputed.counts):

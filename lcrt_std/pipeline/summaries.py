@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from lcrt_std.common.lineage import LISTED_FILES, Input
 from lcrt_std.engine.aggregate import CELL
 from lcrt_std.engine.assembly import feature_map, model_matrix
 from lcrt_std.engine.cells import Cells
@@ -19,14 +20,16 @@ from lcrt_std.errors import DataError, LcrtError, Notes, OptionError, listing, p
 from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.pipeline.data_sets import DataSet, DataSets
 from lcrt_std.sources.formats.folders import expand
+from lcrt_std.sources.formats.piped import location_of
 from lcrt_std.sources.opened import Source
 from lcrt_std.sources.values.spelling import folded
 from lcrt_std.sources.values.text_columns import missing_among_words, zeros_dropped
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.contents import OPTIONS, SCAN_OPTIONS, Contents, differing_option
+from lcrt_std.summaries.digest import digest
 from lcrt_std.summaries.rows import StoredRows, needs_rows
-from lcrt_std.summaries.storage import holds_summary
-from lcrt_std.summaries.summary import Summary, contents_of, load_summary
+from lcrt_std.summaries.storage import holds_summary, load
+from lcrt_std.summaries.summary import Summary, contents_of, stored_at
 from lcrt_std.summaries.support import check_features, check_formula, refuse_subgroups
 
 
@@ -55,7 +58,9 @@ def as_summary(data: Any) -> Summary | None:
         raise OptionError(
             f"{source.path} holds summaries, which no option of reading can change. Give it to summarize."
         )
-    return total_of([load_summary(file) for file in files])
+    names = [file.name for file in files[:LISTED_FILES]]
+    origin = Input("summary", location_of(source.path), files=names, file_count=len(files))
+    return stored_at(total_of([Summary(load(file)) for file in files]), origin)
 
 
 def total_of(parts: list[Summary]) -> Summary:
@@ -94,7 +99,7 @@ def from_summary(summary: Summary, formula: Formula, spec: Spec, is_custom: bool
     if histories is not None:
         histories = replace(histories, values=histories.values @ feature_map(moments, matrix.features).T)
     attendance = _attendance(contents, matrix.cells, moments.unused, spec, notes)
-    first = DataSet(matrix, StoredRows(histories, matrix))
+    first = DataSet(matrix, StoredRows(histories, matrix), digest(moments))
     return DataSets(spec, "summaries", contents.codings, attendance, first, confirm_unchanged=lambda: None)
 
 
@@ -132,6 +137,7 @@ def _check_request(contents: Contents, formula: Formula, spec: Spec, is_custom: 
 
 
 def _carry_notes(contents: Contents, spec: Spec, notes: Notes) -> None:
+    notes.record(contents.inputs)
     for text in contents.warnings:
         notes.warn(text)
     undone = {zeros_dropped(column) for column, kind in contents.schema.kinds.items() if kind == "text"}

@@ -70,7 +70,7 @@ def summarize(
         contents = Contents.of_no_rows(spec, notes)
     table.confirm_unchanged()
     pass_on(notes.warnings)
-    return Summary(contents)
+    return Summary(replace(contents, inputs=notes.inputs))
 
 
 def _scanned(rows: Rows, spec: Spec, name: str | None, notes: Notes) -> Contents:

@@ -34,7 +34,7 @@ class Reallocator:
         observed, found, converged = first.matrix.cells.treated * 1.0, [], True
         for shift in shifts:
             shifted = _with_offset(matrix, shift * observed.ravel()) if shift else matrix
-            data_set = DataSet(shifted, first.rows.for_fewer_cells(shifted))
+            data_set = DataSet(shifted, first.rows.for_fewer_cells(shifted), first.digest)
             analysed = analyse_data_set(data_set, standardizer, self.trial.formula, spec, self.model, notes)
             effects = analysed.estimates.effects[0]
             if shift:
