@@ -53,12 +53,17 @@ def digest(moments: Moments) -> Digest:
     return Digest(rows, hashed([counts, _sorted_counts(moments.unused, [])[1], frames, f"{total:.0f}"]))
 
 
-def _sorted_counts(table: pl.DataFrame, labels: list[str]) -> tuple[list[int], list[tuple[Any, ...]]]:
-    columns: list[Any] = []
+def _sorted_counts(table: pl.DataFrame, labels: list[str]) -> tuple[Array, list[Any]]:
+    """The order of the groups by their names, whatever the names' types; and the names and counts in that order."""
+    names, columns = [], []
     for values in (table[name].to_list() for name in ("cluster", "period", *labels)):
-        columns.append(map({value: untyped(value) for value in set(values)}.get, values))
-    rows = list(zip(*columns, *(map(int, table[name].to_list()) for name in ("state", "rows"))))
-    return sorted(range(len(rows)), key=rows.__getitem__), sorted(rows)
+        distinct = sorted((untyped(value), str(value), value) for value in set(values))
+        ranks = {value: rank for rank, (_, _, value) in enumerate(distinct)}
+        names.append([name for name, _, _ in distinct])
+        columns.append(np.fromiter(map(ranks.__getitem__, values), np.int64))
+    counts = np.array([*columns, table["state"].to_numpy(), table["rows"].to_numpy()]).astype("<i8")
+    order = np.lexsort(counts)
+    return order, [names, hashlib.sha256(counts[:, order].tobytes()).hexdigest()]
 
 
 def _standardized_sums(moments: Moments, mixing: Array) -> tuple[list[float], list[Any]]:
