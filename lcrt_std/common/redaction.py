@@ -42,7 +42,9 @@ IN_CONNECTIONS = re.compile(rf"((?:{LIKELY_KEYS})\s*=\s*){VALUE}", FLAGS)
 def redacted(text: str) -> str:
     """`text` with *** for each password or token in a URL or a connection string."""
     for pattern in [*ANYWHERE, IN_CONNECTIONS] if CONNECTION.search(text) else ANYWHERE:
-        text = pattern.sub(rf"\1{HIDDEN}", text)
+        # Looking for an @ that is not there takes minutes in a long query.
+        if "@" in text or "(?=@" not in pattern.pattern:
+            text = pattern.sub(rf"\1{HIDDEN}", text)
     return text
 
 

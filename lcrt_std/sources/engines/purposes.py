@@ -19,7 +19,7 @@ ROWS = "EVERY ROW"
 PURPOSES = {
     "sources.table.open_table": Purpose("load a small file", "the columns in use, of a file already in memory", True),
     "sources.table": Purpose("a column's coding", "a few distinct values of one column, or a count", True),
-    "sources.engines.dialects": Purpose("column types", "what the database says of its columns' types", True),
+    "sources.engines.dialects": Purpose("column types", "collations, levels, or one value of the wrong type", True),
     "sources.engines.watch": Purpose("checksum", "one count and one sum", True),
     "sources.formats.delimited": Purpose("types of a text file", "whether each column is all numbers", True),
     "sources.formats.stacking": Purpose("empty visits", "whether a column is empty", True),
