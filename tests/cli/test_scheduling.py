@@ -87,7 +87,7 @@ def postgres():
 
 
 def test_a_plan_runs_on_postgres_as_a_read_only_user(postgres):
-    plan = write_plan({"path": postgres, "table": "trial.visits"}, "files = ['r.json', 'r.csv']\nreport = 'r.html'")
+    plan = write_plan({"path": postgres, "table": "trial.visits"}, "files = ['r.json', 'r.csv', 'r.txt']")
     done = subprocess.run([sys.executable, "-m", "lcrt_std", "run", plan, "-vv"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     result = lcrt_std.load("plans/r.json")
@@ -261,7 +261,9 @@ def test_each_scan_is_logged_with_its_purpose(sent_to_duckdb, caplog):
     assert (main.name, main.rows_grouped) == ("lcrt_std", result.provenance.rows)
     assert 0 < main.seconds < 60 and main.rows_returned < main.rows_grouped
     lcrt_std.fit("study.duckdb", "y ~ trt + ns(x2, 2)", family="binomial", refits="expansion", implementation=1)
-    lcrt_std.impute("study.duckdb", BASE, subject="subject", family="binomial", m=2, imputer="multilevel")
+    lcrt_std.impute(
+        "study.duckdb", "x2 ~ factor(period) + trt", subject="subject", m=2, imputer="summaries", iterations=1
+    )
     assert sum(record.engine == "duckdb" for record in caplog.records) == len(sent_to_duckdb)
     assert UNKNOWN.name not in {record.scan for record in caplog.records}
 

@@ -19,6 +19,8 @@ from lcrt_std.sources.opened import Opened
 FILE = "__lcrt_file"
 # What the folder of each kind of table holds.
 LOGS = {"Delta": "_delta_log/*.json", "Hudi": ".hoodie/hoodie.propertie[s]", "Iceberg": "metadata/*.metadata.json"}
+# How the names begin of the files that writers leave beside data.
+MARKERS = (".", "_SUCCESS", "_started_", "_committed_", "_metadata", "_common_metadata")
 PIPE_IT = "Download it, or pipe it to lcrt-std with - as the file."
 
 
@@ -59,8 +61,7 @@ def open_in_store(url: str, notes: Notes) -> Opened:
         if name:
             raise lakes.refusal(name, url)
         url += "/"
-    hidden = (".", "_")
-    named = pl.scan_parquet(url, hive_partitioning=False, hidden_file_prefix=hidden, include_file_paths=FILE)
+    named = pl.scan_parquet(url, hive_partitioning=False, hidden_file_prefix=MARKERS, include_file_paths=FILE)
     own = named.collect_schema()
     if any(name.startswith("lcrt_std.") for name in own):
         raise DataError(f"{url!r} holds summaries or imputations, which are read from local files. Download it.")
@@ -70,7 +71,7 @@ def open_in_store(url: str, notes: Notes) -> Opened:
     notes.remark(f"{plural(len(files), 'file')} with rows {'is' if len(files) == 1 else 'are'} read from {url}.")
     keys = partition_types([Path("/", file.partition("://")[2]) for file in files if file != url])
     hive = {key: own.get(key, dtype) for key, dtype in keys.items()}
-    frame = pl.scan_parquet(url, hive_partitioning=bool(hive), hive_schema=hive or None, hidden_file_prefix=hidden)
+    frame = pl.scan_parquet(url, hive_partitioning=bool(hive), hive_schema=hive or None, hidden_file_prefix=MARKERS)
     listed = [file.removeprefix(f"{root}/") for file in files[:LISTED_FILES]]
     # An object can be replaced between two scans, and only the checksum would show it.
     return Opened(frame, Polars(), is_live=True, input=Input("Parquet", files=listed, file_count=len(files)))
@@ -84,7 +85,10 @@ def _is_file(url: str) -> bool:
     """A name does not tell, since Spark gives its folders names like visits.parquet."""
     try:
         return not url.endswith("/") and bool(pl.scan_parquet(url).collect_schema())
-    except FileNotFoundError:
+    except OSError as error:
+        # polars 1 has no FileNotFoundError for an object.
+        if "not found" not in str(error):
+            raise
         return False
 
 

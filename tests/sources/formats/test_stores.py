@@ -45,7 +45,7 @@ def test_each_layout_gives_the_local_result(place, name):
     folder, url = place
     FRAME.write_parquet(folder / "t.parquet")
     for (cluster,), part in FRAME.group_by("cluster"):
-        part.drop("cluster").write_parquet(folder / f"parts/cluster={cluster}/0.parquet", mkdir=True)
+        part.drop("cluster").write_parquet(folder / f"parts/cluster={cluster}/_0.parquet", mkdir=True)
     (folder / "parts/_SUCCESS").write_text("{}")
     FRAME.with_columns(note=pl.lit('a "b";\n\nc')).write_csv(folder / "t.csv", separator=";", decimal_comma=True)
     (folder / "t.csv.gz").write_bytes(gzip.compress(FRAME.write_csv().encode()))
