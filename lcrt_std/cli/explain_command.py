@@ -102,4 +102,6 @@ def _later(job: Job) -> list[str]:
             "If a covariate varies within cells, either further sums for each cell, or each cell's distinct "
             "covariates with their outcome totals, which may be ONE ROW A PERSON. --aggregates-only rules that out."
         )
+    if spec.subgroup:
+        expected.append("Each subgroup's name and count, and then the same queries for each subgroup.")
     return expected

@@ -83,7 +83,7 @@ def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
         _imputation_model=data_sets.imputation_model,
         _exposures=assemble.stacked_exposures(exposures, data_sets.first.matrix.cells, spec, notes),
         _subgroups=subgroups,
-        provenance=provenance_of(digests, notes),
+        provenance=provenance_of(digests, subgroups, notes),
     )
 
 
@@ -92,7 +92,7 @@ def _subgroups(trial: Trial, custom: Any, notes: Notes) -> dict[str, Findings]:
     spec = replace(trial.spec, subgroup=None, by_exposure=models_exposure(trial.formula))
     found: dict[str, Findings] = {}
     for name, scan in trial.data_sets.subgroups.items():
-        own, where = Notes(), f"Where {trial.spec.subgroup} is {name}"
+        own, where = Notes(inputs=list(notes.inputs)), f"Where {trial.spec.subgroup} is {name}"
         try:
             data_sets = scan(spec, own)
             # Effects by exposure time are reported for the whole trial alone.

@@ -43,7 +43,8 @@ def digest(moments: Moments) -> Digest:
     mixing[order] = _arbitrary(len(cells), seed=1)
     people = moments.products[:, 0, 0]
     mixed, frames = _standardized_sums(moments, mixing)
-    for values in (cells[column_of(measure.key)].to_numpy() for measure in constants if not measure.is_label):
+    for column in (cells[column_of(measure.key)] for measure in constants if not measure.is_label):
+        values = column.cast(pl.Float64).fill_null(-math.pi).to_numpy()
         mean = np.average(values, weights=people)
         centre, scale = _frame(mean, np.average((values - mean) ** 2, weights=people))
         mixed.append((mixing * people) @ (values - centre) / scale)

@@ -264,6 +264,7 @@ def test_each_scan_is_logged_with_its_purpose(sent_to_duckdb, caplog):
     lcrt_std.impute(
         "study.duckdb", "x2 ~ factor(period) + trt", subject="subject", m=2, imputer="summaries", iterations=1
     )
+    lcrt_std.fit("study.duckdb", "y ~ trt", subgroup="x1")
     assert sum(record.engine == "duckdb" for record in caplog.records) == len(sent_to_duckdb)
     assert UNKNOWN.name not in {record.scan for record in caplog.records}
 

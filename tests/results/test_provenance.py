@@ -115,3 +115,12 @@ def test_imputations_remember_their_source(imputer, tmp_path):
     assert [Path(one.location).name for one in stored.inputs] == ["i.parquet", "t.parquet"]
     assert fresh.fingerprint == stored.fingerprint != reseeded.fingerprint
     assert fresh.rows == results[0].design.rows
+
+
+@pytest.mark.parametrize("option", ["subgroup", "strata"])
+def test_the_columns_of_subgroups_and_strata_count(option):
+    frame = trial(clusters=24)
+    options = {option: "half"}
+    first, second = (frame.with_columns(half=half) for half in (CLUSTER % 2, CLUSTER.replace({1: 2, 2: 1}) % 2))
+    assert fingerprint(first, BASE, **options) == fingerprint(first.reverse(), BASE, **options)
+    assert fingerprint(first, BASE, **options) != fingerprint(second, BASE, **options)

@@ -61,7 +61,7 @@ PURPOSES = {
     "imputation.sums.refusals": Purpose("the outcome's shape", "sums for each cell"),
     "pipeline.imputations": Purpose("imputations", "the imputations' numbers", True),
     "pipeline.stack": Purpose("stack the imputations", ROWS),
-    "studies.randomization": Purpose("strata and sequences", "one value for each cluster"),
+    "pipeline.subgroups": Purpose("subgroups", "each subgroup's name and count", True),
 }
 # These only pass a query on.
 CARRIERS = ("sources.engines.", "engine.aggregate")
