@@ -30,9 +30,7 @@ class ModelOptions(TypedDict, total=False):
     by_exposure: bool
 
 
-class FurtherOptions(ModelOptions, total=False):
-    """The options of `fit`, for a function that names cluster, period, treatment, subject and family itself."""
-
+class _TableOptions(ModelOptions, total=False):
     implementation: str | int | None
     trials: str | None
     v_cate: VCate
@@ -45,20 +43,29 @@ class FurtherOptions(ModelOptions, total=False):
     outcome_is: OutcomeIs
     aggregates_only: bool
     person_time: str | None
-    strata: str | None
     probability: str | None
-    sequence: str | None
     subgroup: str | None
 
 
-class FitOptions(FurtherOptions, total=False):
-    """Every field of `Spec` but the formula."""
+class FurtherOptions(_TableOptions, total=False):
+    """The options of `fit`, for a function that names cluster, period, treatment, subject and family itself."""
+
+    strata: str | None
+    sequence: str | None
+
+
+class AnalysisOptions(_TableOptions, total=False):
+    """The options of `fit`, for a function that names strata and sequence itself."""
 
     cluster: str
     period: str | None
     treatment: str
     subject: str | None
     family: FamilyName
+
+
+class FitOptions(FurtherOptions, AnalysisOptions):
+    """Every field of `Spec` but the formula."""
 
 
 def refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:

@@ -14,7 +14,7 @@ from lcrt_std.errors import LcrtError, LimitError, Notes, OptionError, SourceCha
 from lcrt_std.formula.implied import analysed
 from lcrt_std.inference.allocations import Allocations, sequences_of
 from lcrt_std.inference.contrasts import jackknife_variance
-from lcrt_std.options import FitOptions, checks_options
+from lcrt_std.options import AnalysisOptions, checks_options
 from lcrt_std.pipeline.fit import takes_summaries
 from lcrt_std.pipeline.trial import Trial, checked_trial, scan_trial
 from lcrt_std.results.findings import ESTIMATORS
@@ -33,13 +33,15 @@ def randomization_test(
     data: Any,
     formula: str,
     *,
+    strata: str | None = None,
+    sequence: str | None = None,
     permutations: int = 999,
     seed: int | None = None,
     interval: bool = False,
     allocations: Any = None,
     weighted: bool = False,
     model: Any = None,
-    **options: Unpack[FitOptions],
+    **options: Unpack[AnalysisOptions],
 ) -> pl.DataFrame:
     """Test that treatment changes no one's outcome, by permuting the clusters' treatment sequences.
 
@@ -48,6 +50,8 @@ def randomization_test(
     trial's own included), exact, and failed (allocations with no statistic, counted as more extreme).
 
     Args:
+        strata: A column of the strata within which clusters were randomized.
+        sequence: A column naming each cluster's sequence, needed only if absent cells hide it.
         permutations: How many allocations to draw. If there are no more others than this, all are used.
         interval: True adds `lower` and `upper`, the range of the constant additive effects that the test does not
             reject. A limit is infinite where it rejects none.
@@ -55,12 +59,12 @@ def randomization_test(
             for each cluster, or a list of mappings from cluster to sequence. A sequence is named by its value in
             `sequence=`, or else by its first treated period.
         weighted: With `strata`, True also weights the cells by their chances, as `fit` does.
-        model, options: As for `fit`. With `strata`, sequences are permuted within strata.
+        model, options: As for `fit`.
     """
     require_count("permutations", permutations, 1)
     if seed is not None:
         require_count("seed", seed, 0)
-    spec, notes = analysed(Spec(formula, **options))[1], Notes()
+    spec, notes = analysed(Spec(formula, strata=strata, sequence=sequence, **options))[1], Notes()
     _check_request(spec, interval, weighted, allocations is not None)
     if interval and model is not None:
         raise OptionError("A randomization interval needs a built-in working model. Drop model=, or interval=.")
