@@ -437,9 +437,19 @@ CREATE OR REPLACE TEMP MACRO lcrt_intervals(results, confidence := 0.95) AS TABL
 -- The adjusted estimator. Its variables are numbered: 1 is the treatment, then come the covariates, and last the
 -- outcome. A matrix of them is a list of its rows, end to end.
 
--- The first 24 bits of a double. Sums of these, and of what they leave, keep the digits of values far from zero.
-CREATE OR REPLACE TEMP MACRO lcrt__leading(value) AS
-    value * 536870913 - (value * 536870913 - value);
+CREATE OR REPLACE TEMP MACRO lcrt__is_large(value) AS
+    abs(value) >= 1048576;
+
+-- A large value rounded to 14 bits (by Veltkamp's splitting), and otherwise 0.
+CREATE OR REPLACE TEMP MACRO lcrt__base(value) AS
+    if(lcrt__is_large(value), value * 549755813889 - (value * 549755813889 - value), 0);
+
+CREATE OR REPLACE TEMP MACRO lcrt__variable(value, is_covariate) AS
+    CASE WHEN NOT is_covariate OR regexp_full_match(
+                  lcrt__text(typeof(value)), 'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL[(0-9,)]*|BOOLEAN')
+         THEN lcrt__number(try_cast(value AS DOUBLE))
+         ELSE error(format('Column "{}" is {}, but a covariate must be a number or a boolean. Cast it, or give each of '
+                           || 'its levels but one a 0/1 column.', alias(value), typeof(value))) END;
 
 CREATE OR REPLACE TEMP MACRO lcrt__same(one, other) AS
     one = other AND lcrt__bytes(one) IS NOT DISTINCT FROM lcrt__bytes(other);
@@ -454,64 +464,74 @@ CREATE OR REPLACE TEMP MACRO lcrt__each(names, template, separator) AS
 
 -- The only scan of the rows, as text, because the number of its sums depends on the number of `variables`.
 -- Whatever is checked is a key, so that the checks run on the groups and not on the rows.
+--
+-- Sums of values far from zero lose digits, and no centre is known before the scan. So a row with a large value is
+-- summed twice: as it is, and `reduced` by each value's lcrt__base. The second serves where a group has one base.
 CREATE OR REPLACE TEMP MACRO lcrt__scan_query(cluster_column, period_column, variables, flag_column, trials_column) AS
     format('WITH lcrt__read AS (
-                SELECT {} AS cluster, {} AS period, {} AS given_trt, lcrt__number({}) AS flag,
-                       lcrt__number({}) AS size, lcrt__number({}) AS y, {}, {}
+                SELECT {0} AS cluster, {1} AS period, {2} AS given_trt, lcrt__number({3}) AS flag,
+                       lcrt__number({4}) AS size, lcrt__number({5}) AS y, {6}
                 FROM lcrt__source AS lcrt__row
+            ), lcrt__twice AS (
+                SELECT *, {8} AND size IS NOT NULL AND NOT (size = 0 AND y = 0) AS used, {9}
+                FROM (SELECT * REPLACE (y / greatest(size, 1) AS v{7}) FROM lcrt__read)
+                JOIN (SELECT unnest([false, true]) AS reduced) ON NOT reduced OR {10}
             )
-            SELECT cluster, period, given_trt, flag, size,
-                   {} AND size IS NOT NULL AND NOT (size = 0 AND y = 0) AS used, count(*) AS copies,
-                   [{}] AS types, [{}] AS leading_sums, [{}] AS trailing_sums, [{}]::DOUBLE[] AS covariances
-            FROM (SELECT * REPLACE (y / greatest(size, 1) AS v{}) FROM lcrt__read)
-            GROUP BY cluster, period, lcrt__bytes(cluster), lcrt__bytes(period), given_trt, flag, size, used',
+            SELECT cluster, period, given_trt, flag, size, used, reduced, count(*) AS copies,
+                   [{11}] AS sums, [{12}]::DOUBLE[] AS covariances
+            FROM lcrt__twice
+            GROUP BY cluster, period, lcrt__bytes(cluster), lcrt__bytes(period), given_trt, flag, size, used, reduced',
         lcrt__column(cluster_column), lcrt__column(period_column), lcrt__column(variables[1]),
         coalesce(lcrt__column(flag_column), '0'), coalesce(lcrt__column(trials_column), '1'),
         lcrt__column(variables[-1]),
-        lcrt__each(variables, '{1} AS given{0}', ', '),
-        lcrt__each(variables, 'lcrt__number(try_cast({1} AS DOUBLE)) AS v{0}', ', '),
+        lcrt__each(variables, 'lcrt__variable({1}, {0} NOT IN (1, ' || len(variables) || ')) AS v{0}', ', '),
+        len(variables),
         lcrt__each(variables, 'v{0} IS NOT NULL', ' AND '),
-        lcrt__each(variables, 'typeof(any_value(given{0}))', ', '),
-        lcrt__each(variables, 'sum(lcrt__leading(v{0}))', ', '),
-        lcrt__each(variables, 'sum(v{0} - lcrt__leading(v{0}))', ', '),
+        lcrt__each(variables, 'if(reduced, v{0} - lcrt__base(v{0}), v{0}) AS w{0}', ', '),
+        lcrt__each(variables, 'lcrt__is_large(v{0})', ' OR '),
+        lcrt__each(variables, 'fsum(w{0})', ', '),
         list_reduce(flatten(list_transform(variables, lambda _a, a: list_transform(variables, lambda _b, b:
                         -- The treatment is constant in a group, and the outcome's own square is not needed.
                         if(least(a, b) IN (1, len(variables)), '0',
-                           format('covar_pop(v{}, v{})', least(a, b), greatest(a, b)))))),
-                    lambda earlier, next: earlier || ', ' || next),
-        len(variables));
+                           format('covar_pop(w{}, w{})', least(a, b), greatest(a, b)))))),
+                    lambda earlier, next: earlier || ', ' || next));
 
 -- From the scan's groups, each a `part` of a cell, one row for each group and variable `a`. Means are measured from
 -- their period's median, which no one cluster can move far, so a replicate keeps its digits whichever is left out.
 CREATE OR REPLACE TEMP MACRO lcrt__centre(groups, width) AS TABLE
     WITH lcrt__long AS MATERIALIZED (
-        SELECT part, unit, time, trt, a, copies, copies * size AS people,
-               leading_sums[a] AS leading_sum, trailing_sums[a] AS trailing_sum,
-               leading_sum / copies + trailing_sum / copies AS mean,
+        SELECT part, unit, time, trt, a, copies * size AS people, sums[a] / copies AS mean,
                covariances[(a - 1) * width + 1 : a * width] AS covariance,
-               covariance[a] > pow(1e-15 * mean, 2) OR a = width AS varies
-        FROM query_table(groups), range(1, width + 1) AS variables (a)
+               reduced_covariances[(a - 1) * width + 1 : a * width] AS reduced_covariance,
+               -- No value is further than this from the mean.
+               sqrt(copies * abs(covariance[a])) + 1e-12 * abs(mean) AS reach,
+               reduced_sums IS NOT NULL AND lcrt__base(mean - reach) = lcrt__base(mean + reach) AS has_base,
+               if(has_base, reduced_sums[a] / copies, mean) AS above_base,
+               if(has_base, reduced_covariance[a], covariance[a]) AS variance
+        FROM query_table(groups), range(1, width + 1) AS places (a)
     )
-    SELECT * EXCLUDE (leading_sum, trailing_sum, copies, centre),
-           ((leading_sum - copies * lcrt__leading(centre))
-               + (trailing_sum - copies * (centre - lcrt__leading(centre)))) / copies AS deviation
+    SELECT part, unit, time, trt, a, people, mean, has_base, covariance, reduced_covariance,
+           variance > pow(1e-15 * above_base, 2) OR a = width AS varies,
+           (if(has_base, lcrt__base(mean), 0) - centre) + above_base AS deviation,
+           people * (pow(mean - middle, 2) + variance + 1e-18 * above_base * above_base) AS spread,
+           people * above_base * above_base AS square
     FROM lcrt__long
     JOIN (SELECT time, a, quantile_disc(mean, 0.5) AS centre FROM lcrt__long GROUP BY time, a) USING (time, a)
     JOIN (SELECT a, quantile_disc(mean, 0.5) AS middle FROM lcrt__long GROUP BY a) USING (a);
 
 -- For each left-out unit, and unit 0 for the whole trial, from lcrt__centre:
 --   gram      the variables' sums of squares and products about their periods' means
---   distances how many standard deviations each lies from zero, which sets the rounding in covar_pop
+--   distances how many standard deviations each lies from its base, which sets the scan's rounding
 --   floors    the sum of squares at which each is aliased: 1e-10 of its own, or what rounding could leave
 -- The other clusters are added up. Subtracting one from the total would lose them if it had far larger values.
 CREATE OR REPLACE TEMP MACRO lcrt__grams(centred) AS TABLE
     WITH lcrt__own_products AS (
         SELECT unit, one.a, other.a AS b,
-               sum(one.people * (one.deviation * other.deviation
-                                 + if(one.varies AND other.varies, one.covariance[other.a], 0))) AS product,
-               sum(one.people * (pow(one.mean - one.middle, 2) + one.covariance[one.a] + 1e-18 * one.mean * one.mean))
-                   FILTER (one.a = other.a) AS spread,
-               sum(if(one.varies, one.people * one.mean * one.mean, 0)) AS square
+               sum(one.people * (one.deviation * other.deviation + CASE
+                   WHEN NOT (one.varies AND other.varies) THEN 0
+                   WHEN one.has_base AND other.has_base THEN one.reduced_covariance[other.a]
+                   ELSE one.covariance[other.a] END)) AS product,
+               sum(one.spread) AS spread, sum(one.square) AS square
         FROM query_table(centred) AS one JOIN query_table(centred) AS other USING (part, unit)
         GROUP BY unit, one.a, other.a
     ), lcrt__units AS MATERIALIZED (
@@ -560,23 +580,28 @@ CREATE OR REPLACE TEMP MACRO lcrt__eliminate(gram, floors, pivots, width) AS
                  0))}
     ).m;
 
+-- By more than the rounding of a mean.
+CREATE OR REPLACE TEMP MACRO lcrt__exceeds(high, low) AS
+    high - low > 1e-14 * abs(high);
+
 -- For each covariate `a`, from lcrt__centre, how its values follow the treatment:
 --   separates  it is a property of cells and not of clusters, and in every eligible period its value tells the arm
 --   is_tied    it has one value throughout an arm, and another in every cell of the other arm
 CREATE OR REPLACE TEMP MACRO lcrt__ties(centred) AS TABLE
     WITH lcrt__periods AS (
         SELECT a, bool_or(varies) AS varies,
-               min(mean) FILTER (trt = 1) > max(mean) FILTER (trt = 0)
-                   OR min(mean) FILTER (trt = 0) > max(mean) FILTER (trt = 1) AS apart
+               lcrt__exceeds(min(mean) FILTER (trt = 1), max(mean) FILTER (trt = 0))
+                   OR lcrt__exceeds(min(mean) FILTER (trt = 0), max(mean) FILTER (trt = 1)) AS apart
         FROM query_table(centred) GROUP BY a, time
     ), lcrt__clusters AS (
-        SELECT a, min(mean) < max(mean) AS changes FROM query_table(centred) GROUP BY a, unit
+        SELECT a, lcrt__exceeds(max(mean), min(mean)) AS changes FROM query_table(centred) GROUP BY a, unit
     ), lcrt__uniform_arms AS (
         SELECT a, trt, min(mean) AS value FROM query_table(centred)
-        GROUP BY a, trt HAVING min(mean) = max(mean) AND NOT bool_or(varies)
+        GROUP BY a, trt HAVING NOT lcrt__exceeds(max(mean), min(mean)) AND NOT bool_or(varies)
     ), lcrt__tied AS (
         SELECT a FROM lcrt__uniform_arms AS arm JOIN query_table(centred) AS other USING (a)
-        WHERE other.trt <> arm.trt GROUP BY a, arm.trt HAVING bool_and(varies OR mean <> value)
+        WHERE other.trt <> arm.trt GROUP BY a, arm.trt
+        HAVING bool_and(varies OR lcrt__exceeds(greatest(mean, value), least(mean, value)))
     )
     SELECT a, bool_and(apart) AND NOT bool_or(varies) AND a IN (SELECT a FROM lcrt__clusters WHERE changes) AS separates,
            a IN (FROM lcrt__tied) AS is_tied
@@ -614,25 +639,28 @@ CREATE OR REPLACE TEMP MACRO lcrt__adjusted(
         SELECT cluster, period, flag, size, used, copies, 0 AS m0, 0 AS m1,
                CASE WHEN lcrt__is_key(given_trt) THEN given_trt END AS given_trt,
                lcrt__number(try_cast(given_trt AS DOUBLE)) AS trt,
-               (leading_sums[width] + trailing_sums[width]) * size AS y
-        FROM lcrt__scanned, (
-            SELECT min(format('Column "{}" is {}, but a covariate must be a number or a boolean. Cast it, or give '
-                              || 'each of its levels but one a 0/1 column.', variables[a], type)) AS fault
-            FROM (SELECT unnest(types) AS type, generate_subscripts(types, 1) AS a FROM (FROM lcrt__scanned LIMIT 1))
-            WHERE a NOT IN (1, width) AND NOT regexp_full_match(lcrt__text(type),
-                'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\([0-9, ]*\)|BOOLEAN')
-        )
-        WHERE lcrt__require(fault IS NULL, fault)
+               sums[width] * size AS y
+        FROM lcrt__scanned WHERE NOT reduced
+        WINDOW cell AS (PARTITION BY lcrt__key(cluster), lcrt__key(period))
+        QUALIFY lcrt__require(
+            NOT coalesce(bool_or(flag = 0) OVER cell AND bool_or(flag = 1) OVER cell, false),
+            format('Column "{}" is both 0 and 1 in cluster {}, period {}. Mark whole cells.',
+                   implementation::VARCHAR, lcrt__shown(cluster), lcrt__shown(period)))
     ), lcrt__all_cells AS MATERIALIZED (
         FROM lcrt__check_cells('lcrt__marked', cluster_column, period_column, variables[1], variables[width],
                          implementation, trials, NULL, NULL)
     ), lcrt__kept AS MATERIALIZED (
         FROM lcrt__number_cells('lcrt__all_cells')
     ), lcrt__groups AS (
-        SELECT row_number() OVER () AS part, unit, time, trt, size, copies, leading_sums, trailing_sums, covariances
-        FROM (SELECT *, list_position(list_transform(leading_sums, lambda total: abs(total) < 1e140), false) AS odd
-              FROM lcrt__scanned WHERE used) AS sums
-        JOIN lcrt__kept AS cell ON lcrt__same(sums.cluster, cell.cluster) AND lcrt__same(sums.period, cell.period)
+        SELECT row_number() OVER () AS part, unit, time, trt, plain.size, plain.copies, plain.sums, plain.covariances,
+               again.sums AS reduced_sums, again.covariances AS reduced_covariances,
+               list_filter(range(1, width + 1), lambda a: NOT (
+                   abs(plain.sums[a]) < 1e140 AND plain.covariances[(a - 1) * width + a] < 1e280))[1] AS odd
+        FROM (FROM lcrt__scanned WHERE used AND NOT reduced) AS plain
+        JOIN lcrt__kept AS cell ON lcrt__same(plain.cluster, cell.cluster) AND lcrt__same(plain.period, cell.period)
+        LEFT JOIN (FROM lcrt__scanned WHERE used AND reduced) AS again
+            ON lcrt__same(plain.cluster, again.cluster) AND lcrt__same(plain.period, again.period)
+            AND plain.given_trt = again.given_trt AND plain.size = again.size AND plain.copies = again.copies
         QUALIFY lcrt__require(count(odd) OVER () = 0, min(CASE WHEN odd IS NOT NULL THEN lcrt__text(format(
             'Column "{}" is infinite or too large to square in cluster {}, period {}. Correct it, or set it to NULL.',
             variables[odd], lcrt__shown(cell.cluster), lcrt__shown(cell.period))) END) OVER ())
@@ -647,9 +675,9 @@ CREATE OR REPLACE TEMP MACRO lcrt__adjusted(
                lcrt__listing(list('"' || name || '"' ORDER BY a ASC) FILTER (aliased)) AS aliased_names,
                lcrt__listing(list('"' || name || '"' ORDER BY a ASC) FILTER (is_tied)) AS tied_names
         FROM lcrt__judge_variables('lcrt__whole', 'lcrt__centred', variables, width)
-        HAVING lcrt__require(coalesce(max(distance), 0) < 1e11, format(
-                   'Column "{}" lies {:.1e} standard deviations from zero, too far for one scan to keep its digits. '
-                   || 'Subtract a constant from it.', arg_max(name, distance), max(distance)))
+        HAVING lcrt__require(coalesce(max(distance), 0) < 1e10, format(
+                   'Column "{}" varies too little beside its distance from zero for one scan to keep its digits. '
+                   || 'Subtract a constant from it.', arg_max(name, distance)))
            -- A mere copy of the treatment is aliased, and does no harm.
            AND lcrt__require(count(*) FILTER (determines AND NOT aliased) = 0, format(
                    'The treatment "{}" is determined by {}, alone or with the period. A covariate stays as observed '
