@@ -13,7 +13,12 @@ CREATE TEMP VIEW scored AS
 SELECT trial.*, intercept + slope * x2 AS score
 FROM trial, (SELECT regr_intercept(y, x2) AS intercept, regr_slope(y, x2) AS slope FROM trial WHERE period = 1);
 
-SELECT 'unadjusted' AS estimator, * FROM lcrt_unadjusted('trial', 'cluster', 'period', 'trt', 'y')
-UNION ALL
-SELECT 'augmented', * FROM lcrt_augmented('scored', 'cluster', 'period', 'trt', 'y', 'score', 'score')
+WITH results AS (
+    SELECT 'unadjusted' AS estimator, * FROM lcrt_unadjusted('trial', 'cluster', 'period', 'trt', 'y')
+    UNION ALL
+    SELECT 'augmented', * FROM lcrt_augmented('scored', 'cluster', 'period', 'trt', 'y', 'score', 'score')
+)
+FROM lcrt_intervals('results')
+UNION ALL BY NAME
+SELECT 'adjusted' AS estimator, * FROM lcrt_adjusted('trial', 'cluster', 'period', 'trt', 'y', ['x1', 'x2'])
 ORDER BY estimand, estimator DESC;

@@ -447,7 +447,7 @@ CREATE OR REPLACE TEMP MACRO lcrt__base(value) AS
 CREATE OR REPLACE TEMP MACRO lcrt__variable(value, is_covariate) AS
     CASE WHEN NOT is_covariate OR regexp_full_match(
                   lcrt__text(typeof(value)), 'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL[(0-9,)]*|BOOLEAN')
-         THEN lcrt__number(try_cast(value AS DOUBLE))
+         THEN try_cast(value AS DOUBLE)
          ELSE error(format('Column "{}" is {}, but a covariate must be a number or a boolean. Cast it, or give each of '
                            || 'its levels but one a 0/1 column.', alias(value), typeof(value))) END;
 
@@ -469,16 +469,20 @@ CREATE OR REPLACE TEMP MACRO lcrt__each(names, template, separator) AS
 -- summed twice: as it is, and `reduced` by each value's lcrt__base. The second serves where a group has one base.
 CREATE OR REPLACE TEMP MACRO lcrt__scan_query(cluster_column, period_column, variables, flag_column, trials_column) AS
     format('WITH lcrt__read AS (
-                SELECT {0} AS cluster, {1} AS period, {2} AS given_trt, lcrt__number({3}) AS flag,
-                       lcrt__number({4}) AS size, lcrt__number({5}) AS y, {6}
+                SELECT {0} AS cluster, {1} AS period, {2} AS given_trt, {3}::DOUBLE AS flag, {4}::DOUBLE AS size,
+                       {5}::DOUBLE AS y, {6}
                 FROM lcrt__source AS lcrt__row
+            ), lcrt__measured AS (
+                -- The magnitude is NULL or NaN if any value is.
+                SELECT *, abs(size) + {8} AS magnitude,
+                       coalesce(NOT isnan(magnitude), false) AND NOT (size = 0 AND y = 0) AS used
+                FROM (SELECT * REPLACE (if(size > 1, y / size, y) AS v{7}) FROM lcrt__read)
             ), lcrt__twice AS (
-                SELECT *, {8} AND size IS NOT NULL AND NOT (size = 0 AND y = 0) AS used, {9}
-                FROM (SELECT * REPLACE (y / greatest(size, 1) AS v{7}) FROM lcrt__read)
-                JOIN (SELECT unnest([false, true]) AS reduced) ON NOT reduced OR {10}
+                SELECT *, {9} FROM lcrt__measured
+                JOIN (SELECT unnest([false, true]) AS reduced) ON NOT reduced OR lcrt__is_large(magnitude)
             )
             SELECT cluster, period, given_trt, flag, size, used, reduced, count(*) AS copies,
-                   [{11}] AS sums, [{12}]::DOUBLE[] AS covariances
+                   [{10}] AS sums, [{11}]::DOUBLE[] AS covariances
             FROM lcrt__twice
             GROUP BY cluster, period, lcrt__bytes(cluster), lcrt__bytes(period), given_trt, flag, size, used, reduced',
         lcrt__column(cluster_column), lcrt__column(period_column), lcrt__column(variables[1]),
@@ -486,9 +490,8 @@ CREATE OR REPLACE TEMP MACRO lcrt__scan_query(cluster_column, period_column, var
         lcrt__column(variables[-1]),
         lcrt__each(variables, 'lcrt__variable({1}, {0} NOT IN (1, ' || len(variables) || ')) AS v{0}', ', '),
         len(variables),
-        lcrt__each(variables, 'v{0} IS NOT NULL', ' AND '),
+        lcrt__each(variables, 'abs(v{0})', ' + '),
         lcrt__each(variables, 'if(reduced, v{0} - lcrt__base(v{0}), v{0}) AS w{0}', ', '),
-        lcrt__each(variables, 'lcrt__is_large(v{0})', ' OR '),
         lcrt__each(variables, 'fsum(w{0})', ', '),
         list_reduce(flatten(list_transform(variables, lambda _a, a: list_transform(variables, lambda _b, b:
                         -- The treatment is constant in a group, and the outcome's own square is not needed.
@@ -734,7 +737,7 @@ CREATE OR REPLACE TEMP MACRO lcrt_adjusted(
     FROM lcrt__adjusted(
         tbl, cluster_column, period_column,
         CASE WHEN NOT coalesce(typeof(covariates) LIKE '%[]' AND list_count(
-                      [cluster_column, period_column, trt_column, y_column] || covariates::VARCHAR[]
+                      [cluster_column, period_column, trt_column, y_column] || try_cast(covariates AS VARCHAR[])
                   ) = len(covariates) + 4, false)
                  THEN error('Name each column, and give the covariates as a list such as [''age'', ''sex''] or [].')
              WHEN list_contains(list_transform(covariates::VARCHAR[], lambda name: encode(lower(name))),

@@ -51,6 +51,8 @@ def test_sql_script(expected, monkeypatch):
     connection.execute(setup).fetchall()
     found = connection.sql(last).pl()
     assert_unadjusted(found.filter(estimator="unadjusted"), expected)
+    adjusted = found.filter(estimator="adjusted").select("estimate", "se").to_numpy()
+    assert_agree(adjusted, numbers(expected, "adjusted")[[1, 0, 3, 2]])
     assert found.filter(estimator="augmented")["se"].mean() < found.filter(estimator="unadjusted")["se"].mean()
 
 
@@ -68,8 +70,35 @@ def test_dbt_project(expected, tmp_path):
     for folder in ("examples", "sql"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("target", "*.duckdb"))
     project = tmp_path / "examples" / "dbt"
-    command = [DBT, "build", "--profiles-dir", "."]
-    done = subprocess.run(command, cwd=project, env=os.environ | {"DO_NOT_TRACK": "1"}, text=True, capture_output=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    with duckdb.connect(project / "trial.duckdb", read_only=True) as connection:
-        assert_unadjusted(connection.sql("FROM effects").pl(), expected)
+    rows = pl.read_csv(EXAMPLES / "trial.csv")
+    period, last = pl.col("period"), rows["period"].max()
+
+    def build(visits, *options):
+        visits.write_csv(tmp_path / "examples" / "trial.csv")
+        command, environment = [DBT, "build", "--profiles-dir", ".", *options], os.environ | {"DO_NOT_TRACK": "1"}
+        done = subprocess.run(command, cwd=project, env=environment, text=True, capture_output=True)
+        return done.returncode, done.stdout + done.stderr
+
+    def table(name):
+        with duckdb.connect(project / "trial.duckdb", read_only=True) as connection:
+            return connection.table(name).pl()
+
+    def assert_same(name, result, estimator=None):
+        assert_agree(table(name).select("estimate", "se").to_numpy(), numbers(result, estimator))
+        assert table(name)["warnings"].is_null().all()
+
+    # The first run sees half of the last period but one, and nothing later.
+    early = rows.filter((period < last - 1) | ((period == last - 1) & (pl.int_range(pl.len()) % 2 == 0)))
+    failed, log = build(early, "--select", "+period_summaries")
+    assert not failed, log
+    failed, log = build(rows)
+    assert not failed, log
+    assert_unadjusted(table("effects"), expected)
+    assert_same("adjusted_effects", expected, "adjusted")
+    assert_same("mixed_effects", lcrt_std.fit(rows, f"{BASE} + (1|cluster) + (1|cluster:period)"))
+    assert_same("incremental_effects", lcrt_std.fit(rows, f"{BASE} + (1|cluster)"))
+
+    # An old period is not read again, so a late visit in it must stop the run.
+    failed, log = build(pl.concat([rows, rows.filter(period == 1).head(1)]), "--select", "+incremental_effects")
+    assert failed and "FAIL 1 summaries_count_every_visit" in log, log
+    assert table("period_summaries")["visits"].sum() == len(rows)

@@ -1,4 +1,4 @@
-# From this folder: dbt build
+# From this folder, with dbt-duckdb and lcrt-std in one environment: dbt build
 name: trial_effects
 profile: trial_effects
 

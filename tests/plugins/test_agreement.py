@@ -92,6 +92,12 @@ def test_sql_polars_and_fit_agree(sql, case):
     assert found["df"].to_list() == expected["df"].to_list()
     assert_agree(found.select("estimate", "se").to_numpy(), numbers(result, "unadjusted"), 1e-10)
 
+    covariates = [name for name in ("x1", "x2") if name in frame.columns]
+    adjusted = lcrt_std.fit(frame, " + ".join(["y ~ factor(period) + trt", *covariates]), **options)
+    found = sql(f"FROM lcrt_adjusted('t', {ROLES}, {covariates}{{options}})", frame, **options)
+    assert_agree(found.select("estimate", "se").to_numpy(), numbers(adjusted, "adjusted"), 1e-10)
+    assert found["dropped_rows"][0] == frame["y"].cast(pl.Float64).fill_nan(None).null_count()
+
     of_cells, v_cate = pick(options, "implementation", "trials"), options.get("v_cate", "cell")
     weights = frame.lazy().lcrt.cells("y", **of_cells).lcrt.weights(v_cate=v_cate).collect()
     query = f"WITH c AS (FROM lcrt_cells('t', {ROLES}{{options}})) FROM lcrt_weights('c', v_cate := '{v_cate}')"
@@ -170,6 +176,9 @@ def test_bad_rows_are_refused_whatever_is_selected(sql, case):
     ):
         with pytest.raises(duckdb.Error, match=message):
             sql(query, frame)
+    if case != "no treatment":
+        with pytest.raises(duckdb.Error, match=message):
+            sql(f"SELECT count(*) FROM lcrt_adjusted('t', {ROLES}, ['x2'])", frame)
     cells = frame.lazy().lcrt.cells("y")
     for query in (cells.select(pl.len()), cells.filter(cluster=elsewhere).select("people").head(1)):
         with pytest.raises(lcrt_std.DataError, match=message):
@@ -199,8 +208,9 @@ def test_bad_rows_are_refused_whatever_is_selected(sql, case):
     ],
 )
 def test_sql_refuses(sql, make, options, message):
-    with pytest.raises(duckdb.Error, match=message):
-        sql(f"SELECT estimand FROM lcrt_unadjusted('t', {ROLES}{{options}})", make(), **options)
+    for call in (f"lcrt_unadjusted('t', {ROLES}{{options}})", f"lcrt_adjusted('t', {ROLES}, []{{options}})"):
+        with pytest.raises(duckdb.Error, match=message):
+            sql(f"SELECT estimand FROM {call}", make(), **options)
 
 
 def test_sql_refuses_a_missing_prediction_or_replicate(sql):
@@ -246,3 +256,6 @@ def test_odd_column_names_stay_text(names, on_engine):
     literals = ", ".join("'" + name.replace("'", "''") + "'" for name in (cluster, period, treatment, outcome))
     found = connection.sql(f"FROM lcrt_unadjusted('my table', {literals})").pl()
     assert_agree(found.select("estimate", "se").to_numpy(), numbers(expected, "unadjusted"))
+    covariate = names[-1].replace("'", "''")
+    found = connection.sql(f"FROM lcrt_adjusted('my table', {literals}, ['{covariate}'])").pl()
+    assert_agree(found.select("estimate", "se").to_numpy(), numbers(expected, "adjusted"))

@@ -1,2 +1,3 @@
-WITH replicates AS (SELECT * FROM lcrt_replicates('{{ ref("cells") }}'))
-SELECT * FROM lcrt_jackknife('replicates')
+WITH replicates AS (SELECT * FROM lcrt_replicates('{{ ref("cells") }}')),
+     estimates AS (SELECT * FROM lcrt_jackknife('replicates'))
+SELECT * FROM lcrt_intervals('estimates')

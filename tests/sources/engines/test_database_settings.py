@@ -106,6 +106,7 @@ QUERIES = [
     "FROM lcrt_augmented('trial', 'cluster', 'period', 'trt', 'y', 'x1', 'x2', implementation := 1)",
     "FROM lcrt_unadjusted('trial', 'cluster', 'period', 'trt', 'y', scale := 'Difference')",
     "FROM lcrt_unadjusted('trial', 'cluster', 'period', 'trt', 'y', v_cate := 'Period')",
+    "FROM lcrt_adjusted('trial', 'cluster', 'period', 'trt', 'y', ['x1', 'x2', 'period'])",
     CELLS.format(1) + "FROM cells",
     CELLS.format(0) + "FROM cells",
     CELLS.format(0) + "FROM lcrt_periods('cells')",
