@@ -406,8 +406,8 @@ CREATE OR REPLACE TEMP MACRO lcrt__t_integral(s, df) AS
 CREATE OR REPLACE TEMP MACRO lcrt_intervals(results, confidence := 0.95) AS TABLE
     WITH lcrt__given AS (
         SELECT COLUMNS(lambda name: lcrt__text(lower(name)) NOT IN ('lower', 'upper', 'p_value')),
-               -- Beyond 1e15 degrees of freedom, t is normal.
-               least(df::DOUBLE, 1e15) AS lcrt__df,
+               -- Beyond 1e20 degrees of freedom, t is normal.
+               least(df::DOUBLE, 1e20) AS lcrt__df,
                pow(estimate::DOUBLE / nullif(se::DOUBLE, 0), 2) / lcrt__df AS lcrt__ratio,
                lcrt__df / 2 * if(lcrt__ratio < 1, 2 * atanh(least(lcrt__ratio, 1) / (2 + lcrt__ratio)),
                                  ln(1 + lcrt__ratio)) AS lcrt__s,

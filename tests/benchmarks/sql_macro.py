@@ -32,7 +32,9 @@ def compare(path):
         baseline, table = best_of(lambda data=data: lcrt_std.fit(data, FORMULA).tidy())
         expected = table.filter(estimator="adjusted").select("estimate", "se").to_numpy()
         error = np.max(np.abs(found - expected) / expected[:, 1:])
-        print(f"| {engine} | {baseline:.2f} s | {seconds:.2f} s | {seconds / baseline:.1f} | {TARGET} | {error:.0e} SE |")
+        print(
+            f"| {engine} | {baseline:.2f} s | {seconds:.2f} s | {seconds / baseline:.1f} | {TARGET} | {error:.0e} SE |"
+        )
 
 
 if __name__ == "__main__":

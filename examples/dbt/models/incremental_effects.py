@@ -15,4 +15,5 @@ def model(dbt, session):
         for period, summary in stored:
             (Path(folder) / f"{period}.parquet").write_bytes(summary)
         result = lcrt_std.fit(sorted(Path(folder).iterdir()), FORMULA)
-    return result.tidy().with_columns(warnings=pl.lit(" ".join(result.warnings) or None, pl.String)).to_arrow()
+    table = result.tidy().with_columns(warnings=pl.lit(" ".join(result.warnings) or None, pl.String))
+    return session.from_arrow(table.to_arrow())

@@ -27,4 +27,4 @@ def model(dbt, session):
         if period is None:
             raise ValueError('Column "period" is missing in some visits. Fill it in, or filter them out.')
         rows.append((period, count, summary_file(visits.filter(f"period = {period:d}"), f"period {period}")))
-    return pl.DataFrame(rows, schema=SCHEMA, orient="row").to_arrow()
+    return session.from_arrow(pl.DataFrame(rows, schema=SCHEMA, orient="row").to_arrow())
