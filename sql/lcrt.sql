@@ -261,7 +261,7 @@ CREATE OR REPLACE TEMP MACRO lcrt__leave_out(cells, models, scale, v_cate) AS TA
                total.weight - coalesce(own.weight, 0) AS remaining,
                total.arm_weight - coalesce(own.arm_weight, 0) AS arm_remaining,
                -- Where a weight is a share of its period, every period counts the same.
-               if(total.estimand = 'v-iATE' OR (total.estimand = 'v-cATE' AND v_cate = 'period'), 1, remaining) AS share,
+               if(total.estimand = 'v-iATE' OR total.estimand = 'v-cATE' AND v_cate = 'period', 1, remaining) AS share,
                (total.predicted - coalesce(own.predicted, 0)) / remaining
                    + (total.residual - coalesce(own.residual, 0)) / arm_remaining AS mu,
                -- The model's period and treatment effects cancel between its predictions and its residuals.
@@ -411,25 +411,26 @@ CREATE OR REPLACE TEMP MACRO lcrt_intervals(results, confidence := 0.95) AS TABL
                pow(estimate::DOUBLE / nullif(se::DOUBLE, 0), 2) / lcrt__df AS lcrt__ratio,
                lcrt__df / 2 * if(lcrt__ratio < 1, 2 * atanh(least(lcrt__ratio, 1) / (2 + lcrt__ratio)),
                                  ln(1 + lcrt__ratio)) AS lcrt__s,
-               lcrt__t_integral(0, lcrt__df) AS lcrt__whole
+               lcrt__t_integral(0, lcrt__df) AS lcrt__whole,
+               if(confidence > 0 AND confidence < 1, 1 - confidence::DOUBLE,
+                  error('confidence must be between 0 and 1, such as 0.95.')) AS lcrt__alpha
         FROM query_table(results)
-        WHERE lcrt__require(confidence > 0 AND confidence < 1, 'confidence must be between 0 and 1, such as 0.95.')
-          AND lcrt__require(
+        WHERE lcrt__require(
               isfinite(estimate::DOUBLE + se) AND se >= 0 AND lcrt__number(df) > 0,
-              format('An interval needs a finite estimate, a finite se of 0 or more and a df above 0, not {}, {} and {}.',
+              format('An interval needs a finite estimate, a finite se >= 0 and df > 0, not {}, {} and {}.',
                      coalesce(lcrt__shown(estimate), 'NULL'), coalesce(lcrt__shown(se), 'NULL'),
                      coalesce(lcrt__shown(df), 'NULL')))
     ), lcrt__solved AS (
         -- Newton's method for the critical s. The log of the tails is convex in s, so from below it cannot overshoot.
         SELECT *, list_reduce(
                    list_resize([1e-40], 25, 0),
-                   lambda s, _: s + (ln(lcrt__t_integral(s, lcrt__df) / lcrt__whole / (1 - confidence::DOUBLE)) - s)
+                   lambda s, _: s + (ln(lcrt__t_integral(s, lcrt__df) / lcrt__whole / lcrt__alpha) - s)
                                     * lcrt__t_integral(s, lcrt__df) / 4 / lcrt__t_kernel(s, lcrt__df)
                ) / lcrt__df AS lcrt__critical,
                se * sqrt(2 * lcrt__df * exp(lcrt__critical) * sinh(lcrt__critical)) AS lcrt__margin
         FROM lcrt__given
     )
-    SELECT * EXCLUDE (lcrt__df, lcrt__ratio, lcrt__s, lcrt__whole, lcrt__critical, lcrt__margin),
+    SELECT * EXCLUDE (lcrt__df, lcrt__ratio, lcrt__s, lcrt__whole, lcrt__alpha, lcrt__critical, lcrt__margin),
            estimate - lcrt__margin AS lower, estimate + lcrt__margin AS upper,
            exp(-lcrt__s) * lcrt__t_integral(lcrt__s, lcrt__df) / lcrt__whole AS p_value
     FROM lcrt__solved;
@@ -446,7 +447,8 @@ CREATE OR REPLACE TEMP MACRO lcrt__base(value) AS
 
 CREATE OR REPLACE TEMP MACRO lcrt__variable(value, is_covariate) AS
     CASE WHEN NOT is_covariate OR regexp_full_match(
-                  lcrt__text(typeof(value)), 'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL[(0-9,)]*|BOOLEAN')
+                  lcrt__text(typeof(value)),
+                  'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL[(0-9,)]*|BOOLEAN')
          THEN try_cast(value AS DOUBLE)
          ELSE error(format('Column "{}" is {}, but a covariate must be a number or a boolean. Cast it, or give each of '
                            || 'its levels but one a 0/1 column.', alias(value), typeof(value))) END;
@@ -457,9 +459,13 @@ CREATE OR REPLACE TEMP MACRO lcrt__same(one, other) AS
 CREATE OR REPLACE TEMP MACRO lcrt__column(name) AS
     'lcrt__row."' || replace(lcrt__text(name), '"', '""') || '"';
 
+-- 1, 2, ... for the items of a list. A lambda's own index starts at 0 under some settings.
+CREATE OR REPLACE TEMP MACRO lcrt__places(items) AS
+    range(1, len(items) + 1);
+
 -- `template` for each of `names`, with {0} as its number and {1} as its column.
 CREATE OR REPLACE TEMP MACRO lcrt__each(names, template, separator) AS
-    list_reduce(list_transform(names, lambda name, number: format(template, number, lcrt__column(name))),
+    list_reduce(list_transform(lcrt__places(names), lambda a: format(template, a, lcrt__column(names[a]))),
                 lambda earlier, next: earlier || separator || next);
 
 -- The only scan of the rows, as text, because the number of its sums depends on the number of `variables`.
@@ -493,7 +499,8 @@ CREATE OR REPLACE TEMP MACRO lcrt__scan_query(cluster_column, period_column, var
         lcrt__each(variables, 'abs(v{0})', ' + '),
         lcrt__each(variables, 'if(reduced, v{0} - lcrt__base(v{0}), v{0}) AS w{0}', ', '),
         lcrt__each(variables, 'fsum(w{0})', ', '),
-        list_reduce(flatten(list_transform(variables, lambda _a, a: list_transform(variables, lambda _b, b:
+        list_reduce(flatten(list_transform(lcrt__places(variables), lambda a:
+                    list_transform(lcrt__places(variables), lambda b:
                         -- The treatment is constant in a group, and the outcome's own square is not needed.
                         if(least(a, b) IN (1, len(variables)), '0',
                            format('covar_pop(w{}, w{})', least(a, b), greatest(a, b)))))),
@@ -523,9 +530,9 @@ CREATE OR REPLACE TEMP MACRO lcrt__centre(groups, width) AS TABLE
     JOIN (SELECT a, quantile_disc(mean, 0.5) AS middle FROM lcrt__long GROUP BY a) USING (a);
 
 -- For each left-out unit, and unit 0 for the whole trial, from lcrt__centre:
---   gram      the variables' sums of squares and products about their periods' means
---   distances how many standard deviations each lies from its base, which sets the scan's rounding
---   floors    the sum of squares at which each is aliased: 1e-10 of its own, or what rounding could leave
+--   gram       the variables' sums of squares and products about their periods' means
+--   distances  how many standard deviations each lies from its base, which sets the scan's rounding
+--   floors     the sum of squares at which each is aliased: 1e-10 of its own, or what rounding could leave
 -- The other clusters are added up. Subtracting one from the total would lose them if it had far larger values.
 CREATE OR REPLACE TEMP MACRO lcrt__grams(centred) AS TABLE
     WITH lcrt__own_products AS (
@@ -575,8 +582,8 @@ CREATE OR REPLACE TEMP MACRO lcrt__grams(centred) AS TABLE
 CREATE OR REPLACE TEMP MACRO lcrt__eliminate(gram, floors, pivots, width) AS
     list_reduce(
         list_prepend({'k': 0::BIGINT, 'm': gram}, list_transform(pivots, lambda k: {'k': k, 'm': []::DOUBLE[]})),
-        lambda done, next: {'k': next.k, 'm': list_transform(done.m, lambda entry, place:
-            if((place - 1) // width + 1 = next.k, 0, entry)
+        lambda done, next: {'k': next.k, 'm': list_transform(range(1, width * width + 1), lambda place:
+            if((place - 1) // width + 1 = next.k, 0, done.m[place])
             + if(done.m[(next.k - 1) * width + next.k] > floors[next.k],
                  if((place - 1) // width + 1 = next.k, 1, -done.m[(place - 1) // width * width + next.k])
                      * (done.m[(next.k - 1) * width + (place - 1) % width + 1] / done.m[(next.k - 1) * width + next.k]),
@@ -606,7 +613,8 @@ CREATE OR REPLACE TEMP MACRO lcrt__ties(centred) AS TABLE
         WHERE other.trt <> arm.trt GROUP BY a, arm.trt
         HAVING bool_and(varies OR lcrt__exceeds(greatest(mean, value), least(mean, value)))
     )
-    SELECT a, bool_and(apart) AND NOT bool_or(varies) AND a IN (SELECT a FROM lcrt__clusters WHERE changes) AS separates,
+    SELECT a, bool_and(apart) AND NOT bool_or(varies)
+                  AND a IN (SELECT a FROM lcrt__clusters WHERE changes) AS separates,
            a IN (FROM lcrt__tied) AS is_tied
     FROM lcrt__periods GROUP BY a;
 
@@ -630,6 +638,7 @@ CREATE OR REPLACE TEMP MACRO lcrt__judge_variables(whole, centred, variables, wi
 CREATE OR REPLACE TEMP MACRO lcrt__listing(texts) AS
     nullif(list_aggregate(texts[1 : 10], 'string_agg', ', '), '') || if(len(texts) > 10, ' and others', '');
 
+-- lcrt_adjusted, with its `width` columns in one list of `variables`.
 CREATE OR REPLACE TEMP MACRO lcrt__adjusted(
     tbl, cluster_column, period_column, variables, width, implementation, trials, scale, v_cate, confidence
 ) AS TABLE
@@ -690,8 +699,8 @@ CREATE OR REPLACE TEMP MACRO lcrt__adjusted(
     ), lcrt__solutions AS MATERIALIZED (
         -- What the whole trial drops, every replicate drops.
         SELECT unit, lcrt__eliminate(gram, limits, range(1, width), width) AS solved
-        FROM (SELECT *, list_transform(floors, lambda least_kept, a:
-                            if(list_contains(dropped, a), 'inf'::DOUBLE, least_kept)) AS limits
+        FROM (SELECT *, list_transform(range(1, width), lambda a:
+                            if(list_contains(dropped, a), 'inf'::DOUBLE, floors[a])) AS limits
               FROM lcrt__all_grams, lcrt__findings)
     ), lcrt__models AS MATERIALIZED (
         SELECT unit, list_transform(range(2, width), lambda a: solved[a * width]) AS slopes,
@@ -717,7 +726,7 @@ CREATE OR REPLACE TEMP MACRO lcrt__adjusted(
         WHERE len(lost) > (SELECT len(lost) FROM lcrt__models WHERE unit = 0)
     )
     SELECT estimand, estimate, se, df, lower, upper, p_value, dropped_rows, nullif(concat_ws(' ',
-               CASE WHEN dropped_rows > 0 THEN format('{} row(s) with a missing value were left out.', dropped_rows) END,
+               CASE WHEN dropped_rows > 0 THEN dropped_rows || ' row(s) with a missing value were left out.' END,
                'Dropped from the working model, as earlier columns determine them: ' || aliased_names || '.',
                'Without cluster(s) ' || reduced_without || ' some columns are aliased; those replicates drop them.',
                'Tied to the treatment, with one value throughout an arm: ' || tied_names
@@ -743,5 +752,5 @@ CREATE OR REPLACE TEMP MACRO lcrt_adjusted(
              WHEN list_contains(list_transform(covariates::VARCHAR[], lambda name: encode(lower(name))),
                                 encode(lower(y_column)))
                  THEN error(format('The outcome "{}" cannot also be a covariate. Leave it out of the list.', y_column))
-             ELSE [trt_column] || covariates::VARCHAR[] || [y_column] END,
+             ELSE list_concat([trt_column], covariates::VARCHAR[], [y_column]) END,
         len(covariates) + 2, implementation, trials, scale, v_cate, confidence);
