@@ -17,7 +17,7 @@ import lcrt_std
 COVARIATES = ["x1", "x2", "x3", "x4"]
 FORMULA = " + ".join(["y ~ factor(period) + trt", *COVARIATES])
 ENGINES = ("duckdb", "polars")
-ROUNDS = 4
+ROUNDS = 2
 
 
 def timed(work):
