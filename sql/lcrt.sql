@@ -412,10 +412,10 @@ CREATE OR REPLACE TEMP MACRO lcrt_intervals(results, confidence := 0.95) AS TABL
                lcrt__df / 2 * if(lcrt__ratio < 1, 2 * atanh(least(lcrt__ratio, 1) / (2 + lcrt__ratio)),
                                  ln(1 + lcrt__ratio)) AS lcrt__s,
                lcrt__t_integral(0, lcrt__df) AS lcrt__whole,
-               if(confidence > 0 AND confidence < 1, 1 - confidence::DOUBLE,
-                  error('confidence must be between 0 and 1, such as 0.95.')) AS lcrt__alpha
+               CASE WHEN confidence > 0 AND confidence < 1 THEN 1 - confidence::DOUBLE END AS lcrt__alpha
         FROM query_table(results)
-        WHERE lcrt__require(
+        WHERE lcrt__require(lcrt__alpha IS NOT NULL, 'confidence must be between 0 and 1, such as 0.95.')
+          AND lcrt__require(
               isfinite(estimate::DOUBLE + se) AND se >= 0 AND lcrt__number(df) > 0,
               format('An interval needs a finite estimate, a finite se >= 0 and df > 0, not {}, {} and {}.',
                      coalesce(lcrt__shown(estimate), 'NULL'), coalesce(lcrt__shown(se), 'NULL'),
