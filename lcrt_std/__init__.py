@@ -28,6 +28,7 @@ from lcrt_std.studies.power import power
 from lcrt_std.studies.randomization import randomization_test
 from lcrt_std.studies.simulation.generate import simulate
 from lcrt_std.studies.simulation.truth import true_effects
+from lcrt_std.studies.sizing.solve import sample_size
 from lcrt_std.studies.tipping import tipping_point
 from lcrt_std.summaries.summary import Summary, load_summary
 
@@ -62,6 +63,7 @@ __all__ = [
     "randomization_test",
     "read",
     "register",
+    "sample_size",
     "simulate",
     "summarize",
     "tipping_point",

@@ -16,6 +16,7 @@ from lcrt_std.cli import (
     permute_command,
     power_command,
     run_command,
+    sample_size_command,
     simulate_command,
     sql_command,
     summarize_command,
@@ -43,6 +44,7 @@ COMMANDS = (
     permute_command,
     simulate_command,
     power_command,
+    sample_size_command,
     sql_command,
 )
 

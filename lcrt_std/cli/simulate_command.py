@@ -23,12 +23,14 @@ EXAMPLES = (
 )
 PLAN_OPTIONS = tuple(field.name for field in fields(Plan))
 NUMBERS = {
-    "effect": "on the link scale, in a cell of average size",
     "control_mean": "in the first period, for a typical person",
     "icc": "within a period",
     "cluster_autocorrelation": "the share of the ICC that lasts across periods",
     "person_correlation": "in a cohort, the lasting share of the remaining variance",
     "covariate_effect": "the slope of x1 and x2",
+}
+SIMULATED_NUMBERS = {
+    "effect": "on the link scale, in a cell of average size",
     "informative": "how much the effect grows with the cell's size",
     "dropout": "the share of outcomes made missing",
 }
@@ -44,19 +46,31 @@ def add_to(commands: Any) -> None:
 
 
 def add_plan(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("the simulated trial").add_argument
+    group = parser.add_argument_group("the simulated trial")
+    add = group.add_argument
     add("--scenario", choices=SCENARIOS, help="one of the paper's")
+    add("--clusters", type=int, metavar="N", help=f"(default: {Plan.clusters})")
+    add("--size", type=int, nargs="+", metavar="N", help="people in a cell, or their range (default: 20 100)")
+    add_trial(group)
+    _add_numbers(group, SIMULATED_NUMBERS)
+    add("--seed", type=int, help="makes the result repeatable")
+
+
+def add_trial(group: Any) -> None:
+    """The flags that mean the same to `sample-size`."""
+    add = group.add_argument
     add("--design", choices=DESIGNS, help=f"(default: {Plan.design})")
     add("--family", choices=CHOICES["family"], help=f"(default: {Plan.family})")
-    add("--clusters", type=int, metavar="N", help=f"(default: {Plan.clusters})")
     add("--periods", type=int, metavar="N", help=f"(default: {Plan.periods})")
-    add("--size", type=int, nargs="+", metavar="N", help="people in a cell, or their range (default: 20 100)")
     add("--cohort", action="store_true", help="follow the same people")
     add("--implementation", type=int, metavar="N", help="periods after a switch with half the effect")
-    for name, meaning in NUMBERS.items():
+    _add_numbers(group, NUMBERS)
+
+
+def _add_numbers(group: Any, meanings: dict[str, str]) -> None:
+    for name, meaning in meanings.items():
         default = "" if getattr(Plan, name) is None else f" (default: {getattr(Plan, name)})"
-        add(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meaning + default)
-    add("--seed", type=int, help="makes the result repeatable")
+        group.add_argument(f"--{name.replace('_', '-')}", type=float, metavar="X", help=meaning + default)
 
 
 def run(arguments: argparse.Namespace) -> None:

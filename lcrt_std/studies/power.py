@@ -14,14 +14,21 @@ from lcrt_std.studies.simulation.generate import draw
 from lcrt_std.studies.simulation.scenarios import Plan, Scenario, SimulationOptions
 from lcrt_std.studies.simulation.truth import truth_of
 
+FORMULA = "y ~ factor(period) + trt + x1 + x2"
+
 
 class PowerOptions(SimulationOptions, ModelOptions):
     """What `power` hands on to `simulate` and to `fit`."""
 
 
+def require_probability(option: str, value: object, usual: float) -> None:
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise OptionError(f"{option}={value!r} must lie between 0 and 1, such as {usual}.")
+
+
 @checks_options
 def power(
-    formula: str = "y ~ factor(period) + trt + x1 + x2",
+    formula: str = FORMULA,
     *,
     scenario: Scenario | None = None,
     estimand: PlainEstimand | None = None,
@@ -44,8 +51,7 @@ def power(
     require_count("simulations", simulations, 1)
     require_count("seed", seed or 0, 0)
     require_choice("estimand", estimand or ESTIMANDS[0], ESTIMANDS)
-    if not isinstance(alpha, float) or not 0 < alpha < 1:
-        raise OptionError(f"alpha={alpha!r} must lie between 0 and 1, such as 0.05.")
+    require_probability("alpha", alpha, 0.05)
     chosen: dict[str, Any] = {name: value for name, value in options.items() if name in ModelOptions.__annotations__}
     plan = Plan.from_arguments(scenario, options)
     subject, implementation = "subject" if plan.cohort else None, "implementation" if plan.implementation else None
