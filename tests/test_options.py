@@ -37,7 +37,7 @@ def test_simulation_options_match_the_plan():
     plan = {field.name for field in fields(Plan)} - {"scenario"}
     assert set(get_type_hints(SimulationOptions)) == plan
     assert set(keywords(lcrt_std.simulate)) == plan | {"seed"}
-    assert set(keywords(lcrt_std.true_effects)) == plan | {"scale"}
+    assert set(keywords(lcrt_std.true_effects)) == plan | {"scale", "exposure"}
 
 
 def test_a_scenario_refuses_a_fixed_option_even_at_its_default():

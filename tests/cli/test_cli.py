@@ -314,7 +314,10 @@ def test_mistakes_in_a_plan(run, no_fit, old, new, message):
     assert message in run("run plan.toml", 2).err
 
 
-@pytest.mark.parametrize("command", ["", *(module.__name__.split(".")[-1].split("_")[0] for module in cli.COMMANDS)])
+@pytest.mark.parametrize(
+    "command",
+    ["", *(module.__name__.split(".")[-1].removesuffix("_command").replace("_", "-") for module in cli.COMMANDS)],
+)
 def test_the_examples_in_help_work(run, command):
     shutil.copytree(ROOT / "examples", "examples")
     examples = re.findall(r"(?m)^ +lcrt-std (.+)$", run(f"{command} --help").out.replace("\\\n", ""))

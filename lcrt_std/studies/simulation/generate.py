@@ -9,7 +9,7 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.families import FamilyName
 from lcrt_std.options import checks_options
 from lcrt_std.spec import require_count
-from lcrt_std.studies.simulation.scenarios import DesignName, Plan, Scenario, outcomes_of
+from lcrt_std.studies.simulation.scenarios import DesignName, Plan, Scenario, Strata, outcomes_of
 
 
 @checks_options
@@ -22,7 +22,7 @@ def simulate(
     periods: int | None = None,
     size: int | Sequence[int] | None = None,
     family: FamilyName | None = None,
-    effect: float | None = None,
+    effect: float | Sequence[float] | None = None,
     control_mean: float | None = None,
     icc: float | None = None,
     cluster_autocorrelation: float | None = None,
@@ -32,8 +32,11 @@ def simulate(
     cohort: bool | None = None,
     implementation: int | None = None,
     dropout: float | None = None,
+    strata: Strata | None = None,
+    treated_share: float | Sequence[float] | None = None,
+    stratum_effect: float | None = None,
 ) -> pl.DataFrame:
-    """A random trial with columns cluster, period, subject, trt, x1, x2, y (and implementation, if any).
+    """A random trial with columns cluster, period, subject, trt, x1, x2, y (and implementation and stratum, if any).
 
     An argument left at None takes the scenario's value, or else the default in brackets.
 
@@ -45,7 +48,8 @@ def simulate(
         clusters, periods: How many there are (30 and 6).
         size: People in a cell: a number, or the range it is drawn from (20 to 100).
         family: The outcome's distribution ("gaussian", which has variance 1, covariates aside).
-        effect: The treatment effect on the link scale in a cell of average size (0.5).
+        effect: The treatment effect on the link scale in a cell of average size (0.5). A list gives it at exposure
+            times 1, 2, ..., and its last value holds from then on.
         control_mean: The first period's mean under control for a typical person (0, a risk of 0.3 or a rate of 2).
         icc, cluster_autocorrelation: The within-period ICC (0.1), and the share that lasts across periods (0.5).
         covariate_effect: The slope of both x1 and x2 (0.5).
@@ -55,6 +59,10 @@ def simulate(
         implementation: Periods after a switch in which treatment has half its effect (0).
         dropout: The share of outcomes made missing at random (0), so as to bias complete cases: by treatment and
             the last outcome in a cohort, and by treatment and x2 otherwise.
+        strata: How many strata of equal size the clusters are randomized within, or "pairs" (none).
+        treated_share: The share of clusters that are treated, or treated first (0.5), or a list of each stratum's.
+            In a stepped wedge it is the share that goes to the earlier half of the steps.
+        stratum_effect: How far the last stratum lies above the first on the link scale, in even steps (0).
     """
     plan = Plan.from_arguments(scenario, locals())
     if seed is not None:
@@ -65,7 +73,9 @@ def simulate(
 def draw(plan: Plan, rng: np.random.Generator) -> pl.DataFrame:
     model = outcomes_of(plan)
     shape = (plan.clusters, plan.periods)
-    treated = rng.permutation(plan.sequences())
+    treated = plan.sequences()
+    for stratum in range(plan.stratum_count):
+        treated[plan.stratum == stratum] = rng.permutation(treated[plan.stratum == stratum])
     sizes = rng.integers(model.sizes[:, 0], model.sizes[:, 1] + 1, shape)
     if plan.cohort:
         sizes[:] = sizes[:, :1]
@@ -79,9 +89,10 @@ def draw(plan: Plan, rng: np.random.Generator) -> pl.DataFrame:
     x2 = rng.normal(0, model.x2_sd, people)[person]
     ramp = plan.implementing(treated).ravel()[cell]
     arm = treated.ravel()[cell]
+    exposure = plan.exposure(treated).ravel()[cell]
 
-    eta = model.control(x1, x2, period + 1)
-    eta = eta + arm * np.where(ramp, 0.5, 1) * model.effect(x1, x2, period + 1, sizes.ravel()[cell])
+    eta = model.control(x1, x2, period + 1) + plan.stratum_shifts[plan.stratum[cluster]]
+    eta = eta + arm * np.where(ramp, 0.5, 1) * model.effect(x1, x2, period + 1, sizes.ravel()[cell], exposure)
     eta += rng.normal(0, model.cluster_variance**0.5, plan.clusters)[cluster]
     eta += rng.normal(0, model.cell_variance**0.5, sizes.size)[cell]
     if plan.cohort:
@@ -100,6 +111,7 @@ def draw(plan: Plan, rng: np.random.Generator) -> pl.DataFrame:
         "trt": arm.astype(np.int64),
     }
     columns |= {"implementation": ramp.astype(np.int64)} if plan.implementation else {}
+    columns |= {"stratum": plan.stratum[cluster] + 1} if plan.strata else {}
     return pl.DataFrame(columns | {"x1": x1, "x2": x2, "y": outcome})
 
 

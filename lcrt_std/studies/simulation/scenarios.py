@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal, TypedDict, get_args
 
 import numpy as np
@@ -14,6 +15,7 @@ from lcrt_std.spec import CHOICES, require_choice, require_count
 
 DesignName = Literal["stepped_wedge", "parallel", "parallel_baseline", "crossover"]
 Scenario = Literal["C1", "C2", "C3", "B1", "B2", "B3"]
+Strata = int | Literal["pairs"]
 DESIGNS: tuple[str, ...] = get_args(DesignName)
 SCENARIOS: tuple[str, ...] = get_args(Scenario)
 
@@ -26,7 +28,7 @@ class SimulationOptions(TypedDict, total=False):
     periods: int
     size: int | Sequence[int]
     family: FamilyName
-    effect: float
+    effect: float | Sequence[float]
     control_mean: float | None
     icc: float
     cluster_autocorrelation: float
@@ -36,6 +38,9 @@ class SimulationOptions(TypedDict, total=False):
     cohort: bool
     implementation: int
     dropout: float
+    strata: Strata | None
+    treated_share: float | Sequence[float] | None
+    stratum_effect: float
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Plan:
     periods: int = 6
     size: tuple[int, int] = (20, 100)
     family: FamilyName = "gaussian"
-    effect: float = 0.5
+    effect: tuple[float, ...] = (0.5,)
     control_mean: float | None = None
     icc: float = 0.1
     cluster_autocorrelation: float = 0.5
@@ -58,6 +63,9 @@ class Plan:
     cohort: bool = False
     implementation: int = 0
     dropout: float = 0.0
+    strata: Strata | None = None
+    treated_share: tuple[float, ...] | None = None
+    stratum_effect: float = 0.0
 
     @classmethod
     def from_arguments(cls, scenario: Scenario | None, arguments: Mapping[str, Any]) -> "Plan":
@@ -73,7 +81,11 @@ class Plan:
             options = {"family": family.name, "periods": periods} | options
         if "size" in options:
             options = options | {"size": tuple(np.resize(options["size"], max(2, np.size(options["size"]))).tolist())}
-        return cls(scenario, **options)
+        options |= {name: _numbers(name, options[name]) for name in ("effect", "treated_share") if name in options}
+        plan = cls(scenario, **options)
+        if plan.strata or plan.treated_share:
+            plan._require_a_comparison_in_each_stratum()
+        return plan
 
     def __post_init__(self) -> None:
         require_choice("design", self.design, DESIGNS)
@@ -85,7 +97,7 @@ class Plan:
             raise OptionError(f"size={self.size!r} must be a number, or the smallest and the largest.")
         require_count("size", self.size[0], 1)
         require_count("size", self.size[1], self.size[0])
-        for name in ("effect", "covariate_effect", "informative", "control_mean"):
+        for name in ("stratum_effect", "covariate_effect", "informative", "control_mean"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float) and math.isfinite(value)):
                 raise OptionError(f"{name}={value!r} must be a number.")
@@ -98,42 +110,107 @@ class Plan:
             raise OptionError(f"control_mean={self.control_mean!r} must lie between {low:g} and {high:g}.")
         if self.dropout and self.cohort and self.periods == 1:
             raise OptionError("Dropout from a cohort needs at least two periods.")
+        if len(self.effect) > 1 and self.design == "crossover":
+            raise OptionError("A crossover has no exposure time, since its clusters switch back. Give one effect.")
+        if len(self.effect) > (longest := self.periods - (self.design in ("stepped_wedge", "parallel_baseline"))):
+            raise OptionError(f"effect has {len(self.effect)} values, but the longest exposure time is {longest}.")
+        self._check_strata()
+
+    def _check_strata(self) -> None:
+        if isinstance(self.strata, str):
+            require_choice("strata", self.strata, ["pairs"])
+            if self.clusters % 2:
+                raise OptionError(f"strata='pairs' needs an even number of clusters, not {self.clusters}.")
+        elif self.strata is not None:
+            require_count("strata", self.strata, 2)
+            require_count("clusters", self.clusters, 2 * self.strata)
+        elif self.stratum_effect:
+            raise OptionError("stratum_effect needs strata, a number of strata or 'pairs'.")
+        shares = self.treated_share or (0.5,)
+        if len(shares) not in (1, self.stratum_count) or not all(0 < share < 1 for share in shares):
+            each = (
+                f", or one for each of the {self.stratum_count} strata" if self.strata else ", as there are no strata"
+            )
+            raise OptionError(f"treated_share={list(shares)} must be one number between 0 and 1{each}.")
+
+    def _require_a_comparison_in_each_stratum(self) -> None:
+        treated = self.sequences()
+        for stratum in range(self.stratum_count):
+            if ((own := treated[stratum :: self.stratum_count]) == own[0]).all():
+                raise OptionError(
+                    f"All {len(own)} clusters of {f'stratum {stratum + 1}' if self.strata else 'the trial'} would get "
+                    "the same sequence. Use more clusters, or a treated_share nearer 0.5."
+                )
 
     @property
     def distribution(self) -> Family:
         return FAMILIES[self.family]
 
-    def sequences(self) -> Array:
-        """(cluster, period) treatment before randomization, with sequences as equal in size as can be."""
-        cluster, period = np.indices((self.clusters, self.periods))
-        if self.design == "stepped_wedge":
-            steps = self.periods - 1
-            start = (
-                cluster * steps // self.clusters
-                if self.clusters >= steps
-                else cluster * (steps - 1) // (self.clusters - 1)
-            )
-            return period > start
-        if self.design == "crossover":
-            return (cluster + period) % 2 == 0
-        return (cluster % 2 == 0) & ((period > 0) | (self.design == "parallel"))
+    @property
+    def stratum_count(self) -> int:
+        return self.clusters // 2 if self.strata == "pairs" else self.strata or 1
 
-    def implementing(self, treated: Array) -> Array:
+    @property
+    def stratum(self) -> Array:
+        """(cluster,): the clusters are dealt to the strata in turn."""
+        return np.arange(self.clusters) % self.stratum_count
+
+    @property
+    def stratum_shifts(self) -> Array:
+        """(stratum,), on the link scale."""
+        return self.stratum_effect * np.linspace(-0.5, 0.5, self.stratum_count)
+
+    def sequences(self) -> Array:
+        """(cluster, period) treatment before randomization, with sequences as near their shares as can be."""
+        period, sequence = np.arange(self.periods), self._allotted()[:, None]
+        if self.design == "stepped_wedge":
+            return period > sequence
+        if self.design == "crossover":
+            return (sequence + period) % 2 == 0
+        return (sequence == 0) & ((period > 0) | (self.design == "parallel"))
+
+    def _allotted(self) -> Array:
+        """(cluster,): the number of its sequence, counting from the one that is treated first."""
+        cluster, stratum, count = np.arange(self.clusters), self.stratum, self.stratum_count
+        steps = self.periods - 1 if self.design == "stepped_wedge" else 2
+        if not (self.strata or self.treated_share):
+            if self.design != "stepped_wedge":
+                return cluster % 2
+            if self.clusters >= steps:
+                return cluster * steps // self.clusters
+            return cluster * (steps - 1) // (self.clusters - 1)
+        # Each stratum's clusters lie evenly between 0 and 1, staggered so that together they fill every sequence.
+        place = (cluster // count + (stratum + 0.5) / count) / np.bincount(stratum)[stratum]
+        share = np.resize(self.treated_share or 0.5, count)[stratum]
+        place = np.where(place < share, place / share, 1 + (place - share) / (1 - share)) / 2
+        return (place * steps).astype(int)
+
+    def exposure(self, treated: Array) -> Array:
         run = np.zeros(treated.shape, int)
         for period in range(self.periods):
             run[:, period] = treated[:, period] * (1 + (run[:, period - 1] if period else 0))
-        return treated & (run <= self.implementation)
+        return run
+
+    def implementing(self, treated: Array) -> Array:
+        return treated & (self.exposure(treated) <= self.implementation)
+
+
+def _numbers(name: str, given: Any) -> tuple[float, ...]:
+    values = tuple(given) if isinstance(given, Sequence) or np.ndim(given) else (given,)
+    if not values or not all(isinstance(value, Real) and math.isfinite(value) for value in values):
+        raise OptionError(f"{name}={given!r} must be a number, or a list of numbers.")
+    return tuple(map(float, values))
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """On the link scale. `control(x1, x2, j)` and `effect(x1, x2, j, n)` count periods j from 1."""
+    """On the link scale. `control(x1, x2, j)` and `effect(x1, x2, j, n, d)` count periods j and exposure d from 1."""
 
     sizes: Array  # (period, 2): the smallest and the largest cell
     x1_share: float
     x2_sd: float
     control: Callable[[Any, Any, Any], Any]
-    effect: Callable[[Any, Any, Any, Any], Any]
+    effect: Callable[[Any, Any, Any, Any, Any], Any]
     cluster_variance: float
     cell_variance: float
     person_variance: float
@@ -156,7 +233,7 @@ def outcomes_of(plan: Plan) -> Outcomes:
         x1_share=0.5,
         x2_sd=1.0,
         control=lambda x1, x2, j: intercept + 0.05 * (j - 1) + plan.covariate_effect * (x1 - 0.5 + x2),
-        effect=lambda x1, x2, j, n: plan.effect + plan.informative * (n / typical - 1),
+        effect=lambda x1, x2, j, n, d: np.take(plan.effect, d - 1, mode="clip") + plan.informative * (n / typical - 1),
         cluster_variance=total * plan.icc * plan.cluster_autocorrelation,
         cell_variance=total * plan.icc * (1 - plan.cluster_autocorrelation),
         person_variance=total * person,
@@ -180,7 +257,7 @@ def _continuous(plan: Plan) -> Outcomes:
     sizes = np.column_stack([20 + growth, 100 + growth])
     overall = sizes.mean()
 
-    def effect(x1: Any, x2: Any, j: Any, n: Any) -> Any:
+    def effect(x1: Any, x2: Any, j: Any, n: Any, d: Any) -> Any:
         if plan.scenario == "C1":
             base = 1 + np.sin(x1) + np.exp(-x2)
         elif plan.scenario == "C2":
@@ -201,7 +278,7 @@ def _binary(plan: Plan) -> Outcomes:
     j = np.arange(1, last + 1)
     sizes = np.column_stack([5 + 5 * j, 45 + 10 * j]) if plan.scenario == "B3" else np.tile((5, 50), (last, 1))
 
-    def effect(x1: Any, x2: Any, j: Any, n: Any) -> Any:
+    def effect(x1: Any, x2: Any, j: Any, n: Any, d: Any) -> Any:
         # The paper's sin(pi X1) terms vanish, X1 being 0 or 1.
         by_size = _size_term(n, sizes.mean(axis=1)[j - 1])
         if plan.scenario == "B1":

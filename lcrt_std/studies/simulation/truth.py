@@ -5,13 +5,14 @@ from functools import reduce
 
 import numpy as np
 
-from lcrt_std.common.arrays import Array
-from lcrt_std.errors import OptionError
+from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.errors import OptionError, listing
+from lcrt_std.estimands import holds_both_arms
 from lcrt_std.families import FamilyName, Scale
 from lcrt_std.inference.contrasts import contrast
 from lcrt_std.options import checks_options
-from lcrt_std.spec import CHOICES, ESTIMANDS, require_choice
-from lcrt_std.studies.simulation.scenarios import DesignName, Outcomes, Plan, Scenario, outcomes_of
+from lcrt_std.spec import CHOICES, ESTIMANDS, require_choice, require_count
+from lcrt_std.studies.simulation.scenarios import DesignName, Outcomes, Plan, Scenario, Strata, outcomes_of
 
 
 @checks_options
@@ -19,12 +20,13 @@ def true_effects(
     scenario: Scenario | None = None,
     *,
     scale: Scale = "difference",
+    exposure: int | None = None,
     design: DesignName | None = None,
     clusters: int | None = None,
     periods: int | None = None,
     size: int | Sequence[int] | None = None,
     family: FamilyName | None = None,
-    effect: float | None = None,
+    effect: float | Sequence[float] | None = None,
     control_mean: float | None = None,
     icc: float | None = None,
     cluster_autocorrelation: float | None = None,
@@ -34,61 +36,92 @@ def true_effects(
     cohort: bool | None = None,
     implementation: int | None = None,
     dropout: float | None = None,
+    strata: Strata | None = None,
+    treated_share: float | Sequence[float] | None = None,
+    stratum_effect: float | None = None,
 ) -> dict[str, float]:
-    """Each estimand in the population that `simulate` draws from with the same arguments, before dropout."""
-    return truth_of(Plan.from_arguments(scenario, locals()), scale)
+    """Each estimand in the population that `simulate` draws from with the same arguments, before dropout.
+
+    With `exposure` it is the effect at that exposure time, over the periods that hold both that time and control.
+    """
+    return truth_of(Plan.from_arguments(scenario, locals()), scale, exposure)
 
 
-def truth_of(plan: Plan, scale: Scale) -> dict[str, float]:
+def truth_of(plan: Plan, scale: Scale, exposure: int | None = None) -> dict[str, float]:
     require_choice("scale", scale, CHOICES["scale"])
     model = outcomes_of(plan)
-    treated = plan.sequences()
-    counted = ~plan.implementing(treated)
-    counted &= (counted & treated).any(axis=0) & (counted & ~treated).any(axis=0)
+    state, chance = _cells(plan)
+    counted = chance > 0
     if not counted.any():
         raise OptionError("No period of this plan holds both arms; use fewer implementation periods.")
+    if exposure is not None:
+        require_count("exposure", exposure, 1)
+        if plan.design == "crossover":
+            raise OptionError("A crossover has no exposure time, since its clusters switch back. Leave exposure out.")
+        if exposure not in (times := exposure_times(plan)):
+            raise OptionError(f"exposure={exposure} is never seen beside control. This plan has {listing(times)}.")
+        counted &= (counted & (state == exposure)).any(axis=0)
+
     sizes = [np.arange(low, high + 1) for low, high in model.sizes]
-    means = [_cell_means(plan, model, period + 1, n) for period, n in enumerate(sizes)]
-    by_person = np.array([m @ n / n.sum() for m, n in zip(means, sizes)])
-    by_cell = np.array([m.mean(axis=1) for m in means])
-    cells = counted.sum(axis=0)
-    sequences, copies = np.unique(counted[counted.any(axis=1)], axis=0, return_counts=True)
-    by_cluster = [_cluster_mean(means, sizes, np.flatnonzero(kept), plan.cohort) for kept in sequences]
-    arms = np.array(
-        [
-            np.average(by_person, axis=0, weights=cells * model.sizes.mean(axis=1)),
-            np.average(by_cluster, axis=0, weights=copies),
-            by_person[cells > 0].mean(axis=0),
-            np.average(by_cell, axis=0, weights=cells),
-        ]
-    )
+    sequences, sequence = np.unique(counted, axis=0, return_inverse=True)
+    totals, arms = np.zeros((len(ESTIMANDS), 1)), np.zeros((len(ESTIMANDS), 2))
+    for period in np.flatnonzero(counted.any(axis=0)).tolist():
+        weights = _weights(sizes, sequences, period, plan.cohort)[:, sequence]
+        weights[ESTIMANDS.index("v-iATE")] /= weights[ESTIMANDS.index("v-iATE")].sum()
+        own = state[:, period]
+        times = [exposure] if exposure else np.unique(own[counted[:, period] & (own > 0)]).tolist()
+        means = np.stack([_cell_means(plan, model, period + 1, sizes[period], time) for time in [0, *times]])
+        sums = np.einsum("ein,din->ed", weights, means[:, plan.stratum])
+        # The treated mean mixes the exposure times in the weighted shares of the period's treated cells.
+        seen = ratio(weights.sum(axis=2), chance[:, period]) @ (own[:, None] == times)
+        arms += np.column_stack([sums[:, 0], np.average(sums[:, 1:], axis=1, weights=seen)])
+        totals += weights.sum(axis=(1, 2))[:, None]
+    arms /= totals
     effects = contrast(arms[:, 0], arms[:, 1], scale)
     if np.isnan(effects).any():
         raise OptionError(f"The true means, {arms[0].round(3).tolist()}, are out of range for scale={scale!r}.")
     return dict(zip(ESTIMANDS, effects.tolist()))
 
 
-def _cell_means(plan: Plan, model: Outcomes, period: int, sizes: Array) -> Array:
-    """(arm, size): the expected outcome in a cell of each size."""
+def exposure_times(plan: Plan) -> list[int]:
+    """Those that the plan identifies."""
+    state, chance = _cells(plan)
+    return np.unique(state[(chance > 0) & (state > 0)]).tolist()
+
+
+def _cells(plan: Plan) -> tuple[Array, Array]:
+    """(cluster, period): the exposure time, and the stratum's chance of treatment, 0 in a cell that does not count."""
+    treated = plan.sequences()
+    observed = ~plan.implementing(treated)
+    cells = np.zeros((plan.stratum_count, 2, plan.periods))
+    np.add.at(cells, plan.stratum, np.stack([observed & ~treated, observed & treated], axis=1))
+    controls, others = cells[plan.stratum].swapaxes(0, 1)
+    return plan.exposure(treated), ratio(others, controls + others) * (observed & holds_both_arms(controls, others))
+
+
+def _cell_means(plan: Plan, model: Outcomes, period: int, sizes: Array, exposure: int) -> Array:
+    """(stratum, size): the expected outcome in a cell of each size."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     weights = weights / weights.sum()
     spread = (model.cluster_variance + model.cell_variance + model.person_variance) ** 0.5
-    x1, x2, n = np.ix_(np.array([0.0, 1.0]), nodes * model.x2_sd, sizes)
-    eta = model.control(x1, x2, period) + np.zeros(len(sizes))
-    arms = np.stack([eta, eta + model.effect(x1, x2, period, n)])
-    mean = sum(weight * plan.distribution.inverse_link(arms + spread * node) for node, weight in zip(nodes, weights))
-    return np.einsum("zabn,a,b->zn", mean, [1 - model.x1_share, model.x1_share], weights)
+    matter = sizes if exposure and (plan.scenario or plan.informative) else sizes[:1]
+    x1, x2, shift, n = np.ix_(np.array([0.0, 1.0]), nodes * model.x2_sd, plan.stratum_shifts, matter)
+    eta = model.control(x1, x2, period) + shift + (model.effect(x1, x2, period, n, exposure) if exposure else 0)
+    mean = sum(weight * plan.distribution.inverse_link(eta + spread * node) for node, weight in zip(nodes, weights))
+    return np.einsum("absn,a,b->sn", mean, [1 - model.x1_share, model.x1_share], weights) + np.zeros(len(sizes))
 
 
-def _cluster_mean(means: list[Array], sizes: list[Array], periods: Array, cohort: bool) -> Array:
-    """The expectation of a cluster's own average over `periods`."""
-    if cohort:
-        return np.mean([means[period].mean(axis=1) for period in periods], axis=0)
-    result = np.zeros(2)
-    for period in periods:
-        others = [sizes[other] for other in periods if other != period]
-        chances = reduce(np.convolve, [np.full(len(n), 1 / len(n)) for n in others], np.ones(1))
-        rest = sum(n[0] for n in others) + np.arange(len(chances))
-        share = np.array([n / (n + rest) @ chances for n in sizes[period]])
-        result += (means[period] * share).mean(axis=1)
-    return result
+def _weights(sizes: list[Array], sequences: Array, period: int, cohort: bool) -> Array:
+    """(estimand, sequence, size): the chance of each size in `period`, times such a cell's expected weight."""
+    people = sizes[period]
+    weights = np.zeros((len(ESTIMANDS), len(sequences), len(people)))
+    for index in np.flatnonzero(sequences[:, period]):
+        others = [sizes[other] for other in np.flatnonzero(sequences[index]) if other != period]
+        if cohort:
+            share = np.full(len(people), 1 / (len(others) + 1))
+        else:
+            chances = reduce(np.convolve, [np.full(len(n), 1 / len(n)) for n in others], np.ones(1))
+            rest = sum(n[0] for n in others) + np.arange(len(chances))
+            share = np.array([n / (n + rest) @ chances for n in people])
+        weights[:, index] = people, share, people, np.ones(len(people))
+    return weights / len(people)

@@ -55,7 +55,7 @@ def residuals_of(plan: Plan, adjustment: Adjustment) -> Residuals:
         return np.where(same_cell, over(values, CELL, *axes), over(average(values, CELL), *axes))
 
     z, j = (index.reshape(-1, 1, 1, 1, 1, 1) for index in (arm, period + 1))
-    eta = model.control(x1, x2, j) + z * model.effect(x1, x2, j, model.sizes.mean()) + sum(effects)
+    eta = model.control(x1, x2, j) + z * model.effect(x1, x2, j, model.sizes.mean(), 1) + sum(effects)
     expected = family.inverse_link(eta)
     given_x = average(expected, PERSON, CELL, CLUSTER)
     means = average(given_x, X1, X2)

@@ -22,7 +22,7 @@ from lcrt_std.studies.sizing.precision import Precision, precision_of
 from lcrt_std.studies.sizing.residuals import residuals_of
 
 UNKNOWNS = ("clusters", "size", "effect")
-WITHOUT_CLOSED_FORM = ("informative", "dropout")
+WITHOUT_CLOSED_FORM = ("informative", "dropout", "strata")
 FEWEST_CLUSTERS, MOST_CLUSTERS, LARGEST_SIZE = 6, 100_000, 10**9
 # Below these the power was seen to be off by more than 0.03.
 RELIABLE_CLUSTERS, RELIABLE_EVENTS = 10, 20
@@ -77,8 +77,8 @@ def sample_size(
         plan = search.clusters(plan)
     elif search.precision(plan) is None:
         raise OptionError(
-            f"With {plan.clusters} clusters, leaving one out can leave no period with both arms. Use more clusters "
-            "or fewer implementation periods."
+            f"With {plan.clusters} clusters, leaving one out can leave no period with both arms. Use more clusters, "
+            "more equal arms or fewer implementation periods."
         )
     elif unknown == ["size"]:
         plan = search.size(plan)
@@ -88,7 +88,7 @@ def sample_size(
     assert found is not None
     pass_on(_doubts(plan, adjustment))
     row = {"estimand": estimand, "clusters": plan.clusters, "size": plan.size[0], "largest_size": plan.size[1]}
-    effects = {"effect": float(plan.effect), "true_effect": found.true_effect}
+    effects = {"effect": plan.effect[0], "true_effect": found.true_effect}
     return pl.DataFrame(row | effects | {"sd": math.sqrt(found.variance), "power": found.power(alpha)})
 
 
@@ -97,6 +97,8 @@ def _refuse_without_closed_form(plan: Plan, adjustment: Adjustment, scale: str) 
     for name in (*WITHOUT_CLOSED_FORM, *["family"] * plan.distribution.is_count):
         if (value := getattr(plan, name)) != getattr(Plan, name):
             raise OptionError(f"There is no closed form for {name}={value!r}. Use power, which simulates the trial.")
+    if len(plan.effect) > 1:
+        raise OptionError("There is no closed form for an effect that changes with exposure time. Use power.")
     if plan.distribution.is_linear and scale != "difference":
         raise OptionError(f"There is no closed form for scale={scale!r} with a continuous outcome. Use power.")
     if adjustment.baseline and plan.sequences()[:, 0].any():
@@ -154,10 +156,10 @@ class _Search:
                 raise OptionError("No period of this plan holds both arms; use fewer implementation periods.")
             raise OptionError(
                 f"No number of clusters up to {MOST_CLUSTERS:,} gives a power of {self.target:g}: that many give "
-                f"{self.power(plan_with(MOST_CLUSTERS)):.3f}. Plan for a larger effect than {plan.effect!r}."
+                f"{self.power(plan_with(MOST_CLUSTERS)):.3f}. Plan for a larger effect than {plan.effect[0]:g}."
             )
-        # A cluster that unbalances the sequences can lower the power, so a few less may do too.
-        fewer = map(plan_with, range(max(FEWEST_CLUSTERS, found - plan.periods), found + 1))
+        # A cluster that unbalances the sequences can lower the power, so a few fewer may do too.
+        fewer = map(plan_with, range(max(FEWEST_CLUSTERS, found - plan.periods - 10), found + 1))
         return next(each for each in fewer if self.power(each) >= self.target)
 
     def size(self, plan: Plan) -> Plan:
@@ -178,14 +180,14 @@ class _Search:
         from scipy.optimize import brentq
 
         def shortfall(effect: float) -> float:
-            return self.target - self.power(replace(plan, effect=effect))
+            return self.target - self.power(replace(plan, effect=(effect,)))
 
         # Upwards in small steps, since on a ratio's scale the power falls again as a risk nears 0 or 1.
         effects = [0.0, *(sign * 2 ** (step / 2) for step in range(-6, 80 if plan.distribution.is_linear else 8))]
         least = self.target
         for before, effect in itertools.pairwise(effects):
             if (least := min(least, shortfall(effect))) <= 0:
-                return replace(plan, effect=brentq(shortfall, before, effect, xtol=1e-12, rtol=1e-8))
+                return replace(plan, effect=(brentq(shortfall, before, effect, xtol=1e-12, rtol=1e-8),))
         raise OptionError(
             f"No {'decrease' if sign < 0 else 'increase'} gives a power of {self.target:g} with {plan.clusters} "
             f"clusters of this size: the most is about {self.target - least:.2f}. Use more clusters or larger cells."
