@@ -69,8 +69,9 @@ def precision_of(
     variance = np.einsum("s,sj,sjk,sk", copies, coefficients[-1], covariance, coefficients[-1])
     jackknife, df = _jackknife_moments(coefficients[:-1], covariance, copies)
     if adjustment.baseline:
-        # The price of estimating a slope between clusters, as in an analysis of covariance.
-        price = 1 + 1 / (plan.clusters - 4)
+        # The price of estimating a slope between clusters, as in an analysis of covariance. A common slope averages
+        # the periods' errors, and in simulations costs about a third as much.
+        price = 1 + (1 if adjustment.slope_by_period else 1 / 3) / (plan.clusters - 4)
         variance, jackknife = variance * price, jackknife * price**2
     return Precision(plan.clusters, float(contrast(mu[0], mu[1], scale)), float(variance), jackknife, df)
 
