@@ -166,6 +166,7 @@ def test_a_rough_answer_warns():
         ({"family": "poisson"}, "no closed form for family"),
         ({"effect": [0.1, 0.2]}, "changes with exposure time"),
         ({"scale": "log_ratio"}, "no closed form for scale"),
+        ({"family": "binomial", "effect": 50, "scale": "log_odds_ratio"}, "out of range"),
         ({"implementation": 5}, "no period with both arms"),
         ({"formula": f"{PLAIN} + (1|cluster)"}, "no closed form for 'y"),
         ({"formula": f"{PLAIN} + age"}, "no closed form for 'y"),

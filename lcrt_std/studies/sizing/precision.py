@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.errors import OptionError
 from lcrt_std.estimands import holds_both_arms
 from lcrt_std.inference.contrasts import contrast
 from lcrt_std.studies.simulation.scenarios import Plan
@@ -54,6 +55,8 @@ def precision_of(
     shares = kept if estimand == "v-iATE" else totals.sum(axis=0)
     shares = shares / shares.sum(axis=1, keepdims=True)
     mu = residuals.means @ shares[-1]
+    if np.isnan(effect := contrast(mu[0], mu[1], scale)):
+        raise OptionError(f"The true means, {mu.round(3).tolist()}, are out of range for scale={scale!r}.")
     gradient = np.array([-1, 1]) / {"difference": 1, "log_ratio": mu, "log_odds_ratio": mu * (1 - mu)}[scale]
     coefficients = np.einsum("z,zfj,zsj->fsj", gradient, ratio(shares, totals), in_arm)
 
@@ -73,7 +76,7 @@ def precision_of(
         # the periods' errors, and in simulations costs about a third as much.
         price = 1 + (1 if adjustment.slope_by_period else 1 / 3) / (plan.clusters - 4)
         variance, jackknife = variance * price, jackknife * price**2
-    return Precision(plan.clusters, float(contrast(mu[0], mu[1], scale)), float(variance), jackknife, df)
+    return Precision(plan.clusters, float(effect), float(variance), jackknife, df)
 
 
 def _sizes(plan: Plan) -> Array:
