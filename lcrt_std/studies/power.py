@@ -1,18 +1,20 @@
 """Power of a planned trial, by simulating and analysing it many times."""
 
+from statistics import fmean
 from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
 
 from lcrt_std.common.progress import progress
-from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, pass_on
+from lcrt_std.errors import DataError, LimitError, ModelError, OptionError, listing, pass_on
 from lcrt_std.options import ModelOptions, PlainEstimand, checks_options
 from lcrt_std.pipeline.analysis import analyse
+from lcrt_std.results.result import Result
 from lcrt_std.spec import ESTIMANDS, Spec, require_choice, require_count
 from lcrt_std.studies.simulation.generate import draw
 from lcrt_std.studies.simulation.scenarios import Plan, Scenario, SimulationOptions
-from lcrt_std.studies.simulation.truth import truth_of
+from lcrt_std.studies.simulation.truth import exposure_times, truth_of
 
 FORMULA = "y ~ factor(period) + trt + x1 + x2"
 
@@ -42,7 +44,8 @@ def power(
 
     One row for each estimator of `estimand` (or of all four): true_effect, power, mc_error, mean_estimate,
     mean_se, coverage, simulations, and failed. A trial that cannot be analysed counts as not rejecting.
-    With dropout the complete cases are analysed.
+    With dropout the complete cases are analysed, and with strata each trial is fitted with `strata="stratum"`.
+    An analysis by exposure time adds the column `exposure`, which is "overall", "1", "2", ... or "average".
 
     Args:
         formula: The working model, on the columns that `simulate` makes.
@@ -54,18 +57,17 @@ def power(
     require_probability("alpha", alpha, 0.05)
     chosen: dict[str, Any] = {name: value for name, value in options.items() if name in ModelOptions.__annotations__}
     plan = Plan.from_arguments(scenario, options)
-    subject, implementation = "subject" if plan.cohort else None, "implementation" if plan.implementation else None
-    spec = Spec(
-        formula, family=plan.family, subject=subject, implementation=implementation, confidence=1 - alpha, **chosen
-    )
-    truth = pl.col("estimand").replace_strict(truth_of(plan, spec.scale))
+    columns = {"subject": plan.cohort, "implementation": plan.implementation}
+    chosen |= {name: name for name, is_used in columns.items() if is_used}
+    spec = Spec(formula, family=plan.family, strata="stratum" if plan.strata else None, confidence=1 - alpha, **chosen)
+    truths = {"overall": truth_of(plan, spec.scale)}
 
     tables, errors, troubled = [], [], 0
     with progress("Simulated trials", simulations) as advance:
         for rng in np.random.default_rng(seed).spawn(simulations):
             try:
                 result = analyse(draw(plan, rng), spec, model)
-                tables.append(result.tidy())
+                tables.append(_estimates(result))
                 record = result.working_model.convergence
                 troubled += bool(record.failed or record.separated)
             except LimitError:
@@ -79,11 +81,18 @@ def power(
         pass_on([f"{len(errors)} trial(s) could not be analysed and count as not rejecting: {errors[0]}"])
     if troubled:
         pass_on([f"The working model did not converge, or was separated, in {troubled} trial(s)."])
+    estimates = pl.concat(tables)
+    if by_exposure := estimates["exposure"].n_unique() > 1:
+        by_time = {str(time): truth_of(plan, spec.scale, time) for time in exposure_times(plan)}
+        average = {name: fmean(truth[name] for truth in by_time.values()) for name in ESTIMANDS}
+        truths |= by_time | {"average": average}
+    if lacking := estimates.filter(pl.col("se").is_null())["exposure"].unique(maintain_order=True).to_list():
+        pass_on([f"Some trials have no standard error at exposure {listing(lacking)}, and count as not rejecting."])
+    true_effects = [truths[time][name] for time, name in estimates.select("exposure", "estimand").iter_rows()]
     share = (pl.col("p_value") < alpha).sum() / simulations
     table = (
-        pl.concat(tables)
-        .with_columns(true_effect=truth)
-        .group_by("estimand", "estimator", "true_effect", maintain_order=True)
+        estimates.with_columns(true_effect=pl.Series(true_effects))
+        .group_by("estimand", "estimator", *["exposure"] * by_exposure, "true_effect", maintain_order=True)
         .agg(
             power=share,
             mc_error=(share * (1 - share) / simulations).sqrt(),
@@ -91,7 +100,15 @@ def power(
             mean_se=pl.col("se").mean(),
             coverage=pl.col("true_effect").is_between("lower", "upper").mean(),
             simulations=pl.lit(simulations),
-            failed=simulations - pl.len(),
+            failed=simulations - pl.col("se").count(),
         )
     )
     return table.filter(estimand=estimand) if estimand else table
+
+
+def _estimates(result: Result) -> pl.DataFrame:
+    tables = [result.tidy().with_columns(exposure=pl.lit("overall"))]
+    if result.spec.by_exposure:
+        tables.append(result.exposure_effects().cast({"exposure": pl.String}))
+        tables.append(result.exposure_average().with_columns(exposure=pl.lit("average")))
+    return pl.concat(tables, how="diagonal")

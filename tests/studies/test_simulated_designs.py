@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
+from support import numbers
 
 import lcrt_std
 from lcrt_std.cli import main
@@ -55,6 +56,49 @@ def test_a_pair_gets_two_sequences_and_the_trial_stays_balanced(design):
 def test_strata_shift_the_outcome_in_even_steps():
     flat, shifted = (lcrt_std.simulate(size=1, strata=3, stratum_effect=effect, seed=1) for effect in (0, 2))
     assert (shifted["y"] - flat["y"]).to_numpy() == pytest.approx(shifted["stratum"].to_numpy() - 2)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ factor(period) + trt", {"periods": 5, "implementation": 1, "effect": [0.1, 0.3, 2], "strata": "pairs"}),
+        (
+            "y ~ factor(period) + factor(exposure_time()) + factor(stratum)",
+            {"periods": 4, "effect": [0.2, 2], "strata": 2, "treated_share": (0.8, 0.3), "family": "binomial"},
+        ),
+    ],
+)
+def test_a_huge_trial_finds_the_true_effects(formula, options):
+    plan = {"clusters": 1200, "size": (2, 12), "informative": 0.5, "stratum_effect": 1.0} | options
+    analysis = {name: options[name] for name in ("implementation", "family") if name in options}
+    result = lcrt_std.fit(lcrt_std.simulate(seed=1, **plan), formula, strata="stratum", by_exposure=True, **analysis)
+    estimate, se = numbers(result, "adjusted").T
+    assert np.all(np.abs(estimate - list(lcrt_std.true_effects(**plan).values())) < 3.5 * se)
+    for (time,), found in result.exposure_effects().filter(estimator="adjusted").group_by("exposure"):
+        truth = pl.Series(list(lcrt_std.true_effects(exposure=time, **plan).values()))
+        assert ((found["estimate"] - truth).abs() < 3.5 * found["se"]).all()
+
+
+def test_power_analyses_a_stratified_trial_with_its_strata():
+    plan = {"design": "parallel", "periods": 1, "clusters": 40, "size": 5, "strata": 2, "stratum_effect": 3.0}
+    plan["treated_share"] = (0.25, 0.75)
+    found = lcrt_std.power("y ~ trt", estimand="h-iATE", simulations=20, seed=1, **plan)
+    assert found["mean_estimate"].to_list() == pytest.approx([0.5, 0.5], abs=0.15)
+    # Without the strata, half of their difference passes for an effect.
+    assert numbers(lcrt_std.fit(lcrt_std.simulate(seed=1, **plan), "y ~ trt"))[0, 0] > 1.5
+
+
+def test_power_by_exposure_time():
+    plan = {"clusters": 30, "periods": 4, "size": 10, "effect": [0.0, 1.5], "estimand": "h-iATE", "seed": 1}
+    found = lcrt_std.power("y ~ factor(period) + factor(exposure_time())", simulations=20, **plan)
+    found = found.filter(estimator="adjusted")
+    assert found["exposure"].to_list() == ["overall", "1", "2", "average"]
+    assert found["true_effect"].to_list() == pytest.approx([0.375, 0, 1.5, 0.75])
+    assert found["mean_estimate"].to_list() == pytest.approx([0.375, 0, 1.5, 0.75], abs=0.15)
+    assert found["power"][1] < 0.25 and found["power"][2] == 1
+    with pytest.warns(lcrt_std.LcrtWarning, match="no standard error at exposure"):
+        few = lcrt_std.power(by_exposure=True, simulations=2, **plan | {"clusters": 4})
+    assert few.filter(exposure="2").select("power", "failed").rows() == [(0, 2)] * 2
 
 
 @pytest.mark.parametrize(
