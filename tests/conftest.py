@@ -6,7 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import duckdb
 import pytest
 
-ENGINES = ("polars", "duckdb", "spark", "postgres")
+ENGINES = ("polars", "duckdb", "spark", "postgres", "clickhouse", "sqlite")
 
 
 def pytest_configure(config):

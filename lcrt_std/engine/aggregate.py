@@ -1,6 +1,6 @@
 """Grouped sums and small joins, the two operations every scan is made of."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import narwhals as nw
 import numpy as np
@@ -42,7 +42,22 @@ def grouped_sums(
 def attach(backend: Backend, frame: Frame, small: pl.DataFrame, on: Sequence[str] = CELL) -> Frame:
     """Give each row the doubles that `small` holds for its cell."""
     with backend.reading():
-        return frame.join(backend.upload(small, frame), on=list(on), how="left")
+        return frame.join(backend.upload(small, on, frame), on=list(on), how="left")
+
+
+def attach_in_parts(backend: Backend, frame: Frame, small: pl.DataFrame) -> Iterator[Frame]:
+    """The rows of the cells in `small`, with its doubles: at once, or some clusters at a time if one query cannot
+    hold it."""
+    for part in backend.split_lookup(small, CELL, frame):
+        yield attach(backend, frame, part).filter(~nw.col(small.columns[-1]).is_null())
+
+
+def sums_of_parts(
+    backend: Backend, frames: Iterable[Frame], keys: Sequence[str], values: Sequence[nw.Expr]
+) -> tuple[pl.DataFrame, Array]:
+    """`grouped_sums` of frames that have no group in common."""
+    groups, sums = zip(*(grouped_sums(backend, frame, keys, values) for frame in frames))
+    return pl.concat(groups), np.vstack(sums)
 
 
 def upper_pairs(count: int) -> list[tuple[int, int]]:

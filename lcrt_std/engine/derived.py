@@ -15,10 +15,11 @@ from lcrt_std.engine.rows import Rows, guard_keys
 from lcrt_std.engine.variables import Schema, Variables
 from lcrt_std.errors import DataError, FormulaError, label, listing
 from lcrt_std.formula.bases import basis_columns
-from lcrt_std.formula.compiler import Compiler, constant
+from lcrt_std.formula.compiler import Compiler, constant, indicator, is_undefined
 from lcrt_std.formula.functions import CELL_FUNCTIONS, uses_exposure
 from lcrt_std.formula.leaks import outcome_columns
 from lcrt_std.formula.syntax import Call, Node, column_names, walk
+from lcrt_std.sources.engines.backends import Frame
 from lcrt_std.sources.values.periods import require_order
 
 
@@ -74,33 +75,56 @@ def _join_cell_functions(rows: Rows, variables: Variables) -> Rows:
         bound: dict[Node, tuple[nw.Expr, str]] = {
             call: (nw.col(name), "number") for call, name in zip(ready, cells.columns[len(CELL) :])
         }
-        frame = attach(rows.table.backend, rows.frame, cells)
+        backend = rows.table.backend
+        if backend.writes_lookups_as_sql:
+            frame = _derived_in_engine(rows, dict(zip(cells.columns[len(CELL) :], ready)), cells, variables)
+        else:
+            frame = attach(backend, rows.frame, cells)
         rows = replace(rows, frame=frame, compiler=Compiler({**rows.compiler.bound, **bound}))
     return rows
 
 
-def _cell_values(rows: Rows, calls: list[Call], variables: Variables) -> pl.DataFrame:
-    def summed(call: Call) -> nw.Expr:
-        if not call.args:
-            return rows.weigh(nw.col("y").is_null().cast(nw.Int32).cast(nw.Float64) + 1)
-        return nw.col("y") if call.args[0] == rows.formula.response else rows.weigh(rows.compiler.number(call.args[0]))
+def _summed(rows: Rows, call: Call) -> list[nw.Expr]:
+    """The value whose sum over a cell is the function, or the two of whose sums it is the quotient."""
+    one = indicator(nw.col("y").is_null()) + 1
+    if not call.args:
+        return [one if rows.spec.person_time else rows.weigh(one)]
+    if call.args[0] == rows.formula.response:
+        return [nw.col("y"), nw.col("size") if rows.spec.person_time else rows.weigh(one)]
+    return [rows.weigh(rows.compiler.number(call.args[0])), rows.weigh(one)]
 
+
+def _derived_in_engine(rows: Rows, calls: dict[str, Call], cells: pl.DataFrame, variables: Variables) -> Frame:
+    """The rows with the columns of `cells`, which each scan computes again and so need not be sent."""
+    sums = {f"{name}_{k}": x.sum() for name, call in calls.items() for k, x in enumerate(_summed(rows, call))}
+    totals = rows.used.group_by(CELL).agg(**sums)
+    values = {name: nw.col(f"{name}_0") / (nw.col(f"{name}_1") if call.args else 1.0) for name, call in calls.items()}
+    baselines = [name for name, call in calls.items() if call.function == "baseline_mean"]
+    if baselines:
+        first = variables.order(cells["period"].unique().to_list())[0][0]
+        marks = cells.select("period").unique().with_columns(is_first=(pl.col("period") == pl.lit(first)) * 1.0)
+        totals = attach(rows.table.backend, totals, marks, ["period"])
+        values |= {name: nw.when(nw.col("is_first") == 1).then(values[name]) for name in baselines}
+    totals = totals.select(*CELL, **values)
+    if baselines:
+        totals = totals.with_columns(nw.col(*baselines).max().over("cluster"))
+    return rows.frame.join(totals, on=CELL, how="left")
+
+
+def _cell_values(rows: Rows, calls: list[Call], variables: Variables) -> pl.DataFrame:
     guard_keys(rows.table, rows.spec, rows.frame)
     rows.table.expect_scans()
-    values = [summed(call) for call in [Call("cell_size", ()), *calls]]
-    values += [nw.col("size")] if rows.spec.person_time else []
-    groups, sums = grouped_sums(rows.table.backend, rows.frame, [*CELL, "state"], values)
+    values = [value for call in calls for value in _summed(rows, call)]
+    undefined = indicator(nw.any_horizontal(*map(is_undefined, values), ignore_nulls=False)).max()
+    groups, sums = grouped_sums(rows.table.backend, rows.frame, [*CELL, "state"], values, {"undefined": undefined})
     used = refuse_unusable(rows, groups)
     groups, sums = groups.filter(used), sums[used]
-    if not np.isfinite(sums).all():
+    if groups["undefined"].sum() or not np.isfinite(sums).all():
         refuse_non_finite(rows, [call.args[0] for call in calls if call.args])
     cells = groups.select(CELL)
-    for call, total in zip(calls, sums.T[1:]):
-        if call.args:
-            is_rate = rows.spec.person_time and call.args[0] == rows.formula.response
-            found = total / sums[:, -1 if is_rate else 0]
-        else:
-            found = groups["rows"].to_numpy() * 1.0 if rows.spec.person_time else total
+    totals = iter(sums.T)
+    for call in calls:
+        found = next(totals) / next(totals) if call.args else next(totals)
         if call.function == "baseline_mean":
             found = baseline_values(call, groups, found, variables)
         cells = cells.with_columns(pl.Series(f"d{len(rows.compiler.bound)}_{len(cells.columns)}", found))
@@ -139,25 +163,27 @@ class ScannedDistribution:
         self.backend = rows.table.backend
         self.frame = rows.used.select(x=rows.compiler.number(node))
         x = nw.col("x")
-        count, *extent = self._ask([nw.len(), x.min(), x.max(), x.mean()], self.frame)
+        count, undefined, *extent = self._ask([nw.len(), indicator(is_undefined(x)).max(), x.min(), x.max(), x.mean()])
         if not count:
             refuse_unusable(rows, grouped_sums(self.backend, rows.frame, [*CELL, "state"], [])[0])
-        if not np.isfinite(extent).all():
+        if undefined or not np.isfinite(extent).all():
             refuse_non_finite(rows, [node])
         self.count = int(count)
         rows.used_count.confirm(self.count)
         self.low, self.high, self.mean = extent
 
-    def _ask(self, aggregates: list[nw.Expr], frame: nw.LazyFrame) -> list[float]:
-        query = frame.select(**{f"a{k}": aggregate for k, aggregate in enumerate(aggregates)})
+    def _ask(self, aggregates: list[nw.Expr]) -> list[float]:
+        query = self.frame.select(**{f"a{k}": aggregate for k, aggregate in enumerate(aggregates)})
         return list(self.backend.collect(query).cast(pl.Float64).row(0))
 
     def quantiles(self, probabilities: Sequence[float], low: float, high: float) -> list[float]:
         x = nw.col("x")
-        inside = self.frame.filter(x >= constant(low), x <= constant(high))
-        found = self._ask([x.quantile(p, "linear") for p in probabilities], inside)
+        # An extreme that the engine derives again may round differently, so it is not used as a filter.
+        inside = self.frame.filter(x >= constant(low)) if low > self.low else self.frame
+        inside = inside.filter(x <= constant(high)) if high < self.high else inside
+        found = self.backend.quantiles(inside, probabilities)
         return [low if value is None else value for value in found]
 
     def moments(self, unit: float, highest: int) -> Array:
         x = (nw.col("x") - constant(self.mean)) / constant(unit)
-        return np.array([1.0, *self._ask([(x**k).mean() for k in range(1, highest + 1)], self.frame)])
+        return np.array([1.0, *self._ask([(x**k).mean() for k in range(1, highest + 1)])])

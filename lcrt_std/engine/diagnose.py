@@ -94,8 +94,9 @@ def refuse_non_finite(rows: Rows, nodes: Sequence[Node]) -> NoReturn:
             continue
         value = rows.compiler.number(node)
         shown = {"bad": value} | {f"v{k}": rows.table.column(name) for k, name in enumerate(names)}
-        if offender := _first_offender(rows, rows.used.filter(~value.is_finite()), shown):
+        if offender := _first_offender(rows, rows.used.filter(~value.is_finite().fill_null(False)), shown):
             where, found = offender
+            found["bad"] = float("nan") if found["bad"] is None else found["bad"]
             if isinstance(node, Name):
                 raise DataError(f"Column {node.name!r} is {found['bad']} in {where}. Correct it, or set it to missing.")
             inputs = {name: found[f"v{k}"] for k, name in enumerate(names)}

@@ -8,12 +8,14 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, symmetric, upper_pairs
+from lcrt_std.engine.aggregate import CELL, attach_in_parts, sums_of_parts, symmetric, upper_pairs
 from lcrt_std.engine.kernels import KernelSum, Totals, kernel, needs_half
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.view import RowView
 from lcrt_std.families import ETA_LIMIT, Family
 from lcrt_std.formula.compiler import constant
+
+INTERCEPT_DECIMALS = 13
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,22 @@ def collect_patterns(view: RowView, matrix: ModelMatrix, most: int, collapse: bo
     return PatternTable(cell, features, sums)
 
 
+def _column(lookup: dict[str, Array], values: Array) -> nw.Expr:
+    """The column of `lookup` with these values, which is added if there is none."""
+    name = next((name for name, known in lookup.items() if np.array_equal(known, values)), f"g{len(lookup)}")
+    lookup[name] = values
+    return nw.col(name)
+
+
+def _intercept(lookup: dict[str, Array], values: Array) -> nw.Expr:
+    """As `_column`, but values that differ only by the rounding of their centring, or by a constant, are sent once."""
+    for name, known in lookup.items():
+        if np.ptp(values - known) < 10.0**-INTERCEPT_DECIMALS:
+            return nw.col(name) + constant(np.mean(values - known))
+    _, first, same = np.unique(values.round(INTERCEPT_DECIMALS), return_index=True, return_inverse=True)
+    return _column(lookup, values[first][same])
+
+
 def scan_kernels(
     view: RowView, matrix: ModelMatrix, family: Family, requests: Mapping[str, tuple[Array, Sequence[KernelSum]]]
 ) -> dict[tuple[str, KernelSum], Array]:
@@ -66,17 +84,12 @@ def scan_kernels(
     etas: dict[str, nw.Expr] = {}
     for at, (gamma, _) in enumerate(requests.values()):
         raw = np.column_stack([gamma[:, 0] - (gamma[:, 1:] * centres).sum(axis=1), gamma[:, 1:]])[present]
-        lookup[f"g{at}"] = raw[:, 0]
-        eta = nw.col(f"g{at}")
-        for k, slope in enumerate(raw[:, 1:].T):
-            shared = bool(np.all(slope == slope[0]))
-            if not shared:
-                lookup[f"g{at}_{k}"] = slope
-            eta = eta + u[k] * (constant(slope[0]) if shared else nw.col(f"g{at}_{k}"))
+        eta = _intercept(lookup, raw[:, 0])
+        for feature, slope in zip(u, raw[:, 1:].T):
+            eta = eta + feature * (constant(slope[0]) if np.all(slope == slope[0]) else _column(lookup, slope))
         # Only the exponentials need an upper limit. The logistic cumulant must go on rising with eta.
         etas[f"eta{at}"] = eta.clip(lower_bound=-ETA_LIMIT)
     small = cells.keys().filter(present).with_columns(pl.Series(name, x) for name, x in lookup.items())
-    frame = attach(view.backend, view.frame, small).with_columns(**etas)
 
     links: dict[str, nw.Expr] = {}
     kernels: dict[str, nw.Expr] = {}
@@ -95,7 +108,10 @@ def scan_kernels(
             else:
                 kernels[column] = kernel(family, term, mean, nw.col(f"half{at}"), _totals(matrix))
             wanted[column] = (name, term)
-    frame = frame.with_columns(**links).select(*CELL, "size", "y", *view.features, **kernels)
+    frames = (
+        part.with_columns(**etas).with_columns(**links).select(*CELL, "size", "y", *view.features, **kernels)
+        for part in attach_in_parts(view.backend, view.frame, small)
+    )
 
     pairs = upper_pairs(len(u) + 1)
     widths = (1, len(u) + 1, len(pairs))
@@ -103,7 +119,7 @@ def scan_kernels(
     for column, (_, term) in wanted.items():
         once = [nw.col(column), *(nw.col(column) * x for x in u)]
         values += [once[b] * u[a - 1] if a else once[b] for a, b in pairs[: widths[term.degree]]]
-    groups, sums = grouped_sums(view.backend, frame, CELL, values)
+    groups, sums = sums_of_parts(view.backend, frames, CELL, values)
     cell = cells.locate(groups)
     cells.confirm(cell, sums[:, 0], sums[:, 1])
     by_cell = np.zeros((len(present), sums.shape[1]))

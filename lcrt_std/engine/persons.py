@@ -9,7 +9,7 @@ import polars as pl
 
 from lcrt_std import limits
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.aggregate import CELL, attach, grouped_sums, symmetric, upper_pairs
+from lcrt_std.engine.aggregate import attach, attach_in_parts, sums_of_parts, symmetric, upper_pairs
 from lcrt_std.engine.cells import Grid, positions
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.view import RowView
@@ -68,17 +68,18 @@ def _histories(cluster: Array, present: Array, root: Array, wide: Array) -> Hist
     return Histories(cluster, present, root, features * present[:, :, None])
 
 
-def _by_person(view: RowView, grid: Grid, lookup: Mapping[str, Array], values: Mapping[str, nw.Expr]) -> Frame:
-    """Each person's visit words, count of rows and sum of `values`, which may use the cells' `lookup`."""
+def _by_person(view: RowView, grid: Grid, lookup: Mapping[str, Array], values: Mapping[str, nw.Expr]) -> list[Frame]:
+    """Each person's visit words, count of rows and sum of `values`, which may use the cells' `lookup`.
+
+    Only with a `lookup` can there be several parts, each of whole clusters.
+    """
     words = visit_words(len(grid.periods))
-    columns = {name: np.tile(bits, len(grid.clusters)) for name, bits in words.items()} | dict(lookup)
-    small = grid.keys().with_columns(pl.Series(name, x) for name, x in columns.items())
+    parts = [attach(view.backend, view.frame, pl.DataFrame({"period": grid.periods, **words}), ["period"])]
     if lookup:
-        frame = attach(view.backend, view.frame, small, CELL)
-    else:
-        frame = attach(view.backend, view.frame, small.head(len(grid.periods)).drop("cluster"), ["period"])
+        small = grid.keys().with_columns(pl.Series(name, x) for name, x in lookup.items())
+        parts = list(attach_in_parts(view.backend, parts[0], small))
     totals = {name: value.sum() for name, value in values.items()}
-    return frame.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **totals)
+    return [part.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **totals) for part in parts]
 
 
 def _features(view: RowView) -> list[nw.Expr]:
@@ -98,7 +99,7 @@ def _visit_groups(view: RowView, grid: Grid, lookup: Mapping[str, Array], values
     totals, pairs = [nw.col(name) for name in named], upper_pairs(len(named))
     keys = ["cluster", "visits", *words]
     people = _by_person(view, grid, lookup, named)
-    groups, sums = grouped_sums(view.backend, people, keys, totals + [totals[a] * totals[b] for a, b in pairs])
+    groups, sums = sums_of_parts(view.backend, people, keys, totals + [totals[a] * totals[b] for a, b in pairs])
     if len(groups) * len(named) ** 2 > limits.ARRAY_ENTRIES:
         raise _too_large(f"{len(groups):,} attendance patterns")
     order = groups.select(pl.arg_sort_by(keys)).to_series().to_numpy()
@@ -160,7 +161,7 @@ def scan_distinct_histories(view: RowView, grid: Grid) -> Histories:
     words = list(visit_words(len(grid.periods)))
     keys = ["cluster", "visits", *words, *wide]
     most = limits.COLLECTED_ROWS // len(grid.periods)
-    query = _by_person(view, grid, {}, wide).group_by(keys).agg(rows=nw.len()).head(most + 1)
+    query = _by_person(view, grid, {}, wide)[0].group_by(keys).agg(rows=nw.len()).head(most + 1)
     groups = view.backend.collect(query).sort(keys)
     if len(groups) > most:
         raise _too_large(f"over {most:,} distinct histories")

@@ -49,6 +49,9 @@ def make_plan(rows: Rows, variables: Variables, is_part: bool) -> ScanPlan:
     require_room(pilot["cells"], features)
     hidden = [*hidden_values(rows.formula.response, False)]
     hidden += [node for measure in measures for node in hidden_values(needed.nodes[measure.key], measure.is_label)]
+    if not rows.table.backend.has_nan(rows.frame):
+        # There an undefined value is a null, which no sum would show.
+        hidden += [rows.formula.response, *(needed.nodes[m.key] for m in measures if not m.is_label)]
     return ScanPlan(features, needed.nodes, tuple(dict.fromkeys(hidden)), patterns, is_part)
 
 

@@ -9,7 +9,8 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std import limits
-from lcrt_std.engine.aggregate import CELL, attach, grouped_sums
+from lcrt_std.engine.aggregate import CELL, grouped_sums
+from lcrt_std.engine.implementation import with_skip
 from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
 from lcrt_std.estimands import implementation_flag
 from lcrt_std.formula.compiler import Compiler, constant
@@ -170,7 +171,7 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes, is_pa
         roles["skip"] = binary_coding(table, spec.implementation, None, None).value
     frame = table.frame.with_columns(**roles)
     if isinstance(spec.implementation, int) and spec.implementation > 0:
-        frame = attach(table.backend, frame, _implementation_cells(table, frame, spec, notes))
+        frame = _with_implementation(table, frame, spec, notes)
 
     optional = [name for name in (spec.size, spec.weights) if name]
     required = list(dict.fromkeys([*formula.columns, spec.treatment, *optional]))
@@ -286,14 +287,16 @@ def guard_keys(table: Table, spec: Spec, frame: Frame, pilot: dict[str, Any] | N
         refuse_too_many(spec, len(table.backend.collect(some)), periods)
 
 
-def _implementation_cells(table: Table, frame: Frame, spec: Spec, notes: Notes) -> pl.DataFrame:
+def _with_implementation(table: Table, frame: Frame, spec: Spec, notes: Notes) -> Frame:
     guard_keys(table, spec, frame)
     table.expect_scans()
     cells, _ = grouped_sums(table.backend, frame, CELL, [], {"arm": nw.col("arm").max()})
     cells = cells.drop_nulls(CELL)
     if cells.is_empty():
         raise DataError("The table has no rows with a cluster and a period. Check the file and any filter.")
-    return implementation_cells(cells, *_ordered(table, spec, cells["period"].unique().to_list()), spec, notes)
+    periods, known = _ordered(table, spec, cells["period"].unique().to_list())
+    cells = implementation_cells(cells, periods, known, spec, notes)
+    return with_skip(table.backend, frame, cells, periods, int(spec.implementation or 0))
 
 
 def implementation_cells(

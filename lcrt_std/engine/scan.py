@@ -16,7 +16,7 @@ from lcrt_std.engine.moments import GROUP, Moments, column_of
 from lcrt_std.engine.monomials import Monomial, Primitive
 from lcrt_std.engine.plan import ScanPlan
 from lcrt_std.engine.rows import Rows, State, refuse_too_many
-from lcrt_std.formula.compiler import constant, indicator
+from lcrt_std.formula.compiler import constant, indicator, is_undefined
 from lcrt_std.formula.syntax import Node
 from lcrt_std.sources.engines.watch import CHECKSUM
 
@@ -83,7 +83,7 @@ def execute(plan: ScanPlan, rows: Rows) -> Scanned:
     columns = {f"m{at}": measured_value(rows, plan.nodes[m.key], m.is_label) for at, m in constants.items()}
     others = extremes(constants)
     for at, node in enumerate(plan.must_be_defined):
-        columns[f"undefined{at}"] = indicator(rows.compiler.number(node).is_nan())
+        columns[f"undefined{at}"] = indicator(is_undefined(rows.compiler.number(node)))
         others[f"undefined{at}"] = nw.col(f"undefined{at}").max()
     if spec.subject or spec.by_exposure or plan.is_part:
         columns["arm"], others["arm"] = nw.col("arm"), nw.col("arm").max()

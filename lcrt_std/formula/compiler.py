@@ -51,6 +51,11 @@ def indicator(condition: nw.Expr) -> nw.Expr:
     return condition.cast(nw.Int32).cast(nw.Float64)
 
 
+def is_undefined(value: nw.Expr) -> nw.Expr:
+    """In a row that has every column. An engine without NaN gives a null."""
+    return value.is_nan().fill_null(True)
+
+
 @dataclass
 class Compiler:
     """`bound` maps columns and cell functions to their expression and kind: number, boolean or text."""

@@ -80,7 +80,7 @@ def open_table(data: Any, request: Request, notes: Notes) -> Table:
     picked |= {ORIGIN: available.index(ORIGIN)} if ORIGIN in available else {}
     with backend.reading():
         frame = nw.from_native(backend.pick(opened.native, list(picked.values()), list(picked)))
-        given = frame.collect_schema()
+        levels = backend.declared_levels(frame)
         frame = backend.neutral(frame)
         kept, watch = list(aliases.values()), None
         if opened.is_live:
@@ -95,9 +95,9 @@ def open_table(data: Any, request: Request, notes: Notes) -> Table:
         schema = frame.collect_schema()
     kinds = {name: _kind(schema[alias]) for name, alias in aliases.items()}
     declared = {
-        name: [level.strip(SPACES) for level in dtype.categories]
+        name: [level.strip(SPACES) for level in levels[alias]]
         for name, alias in aliases.items()
-        if isinstance(dtype := given[alias], nw.Enum) and kinds[name] == "text"
+        if alias in levels and kinds[name] == "text"
     }
     for name, at in positions.items():
         if earlier := opened.readings.get(available[at]):

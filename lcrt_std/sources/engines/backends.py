@@ -36,6 +36,8 @@ class Backend(ABC):
     name: str
     # Whether its own tables compute the SQL of derive= and where=, as it is written.
     evaluates_sql = False
+    # Whether an uploaded table lengthens the text of a query, which is limited.
+    writes_lookups_as_sql = False
 
     @abstractmethod
     def column_names(self, native: Any) -> list[str]: ...
@@ -45,8 +47,8 @@ class Backend(ABC):
         """Select columns by position under plain names, so that no later step meets a user's name."""
 
     @abstractmethod
-    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
-        """A driver table that can be joined to `like`, leaving nothing on the user's connection."""
+    def upload(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> Frame:
+        """A driver table that can be joined to `like` by the keys `on`, leaving nothing on the user's connection."""
 
     @abstractmethod
     def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
@@ -54,6 +56,24 @@ class Backend(ABC):
 
     @abstractmethod
     def _collect(self, native: Any) -> pl.DataFrame: ...
+
+    def split_lookup(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> list[pl.DataFrame]:
+        """By its first key, into parts that each fit in a query."""
+        return [small]
+
+    def has_nan(self, frame: Frame) -> bool:
+        """If not, an undefined value is a null, which sums skip."""
+        return True
+
+    def quantiles(self, frame: Frame, probabilities: Sequence[float]) -> list[float | None]:
+        """Of the column x, exactly, and interpolated as in R."""
+        wanted = {f"q{at}": nw.col("x").quantile(p, "linear") for at, p in enumerate(probabilities)}
+        return list(self.collect(frame.select(**wanted)).row(0))
+
+    def declared_levels(self, frame: Frame) -> dict[str, list[str]]:
+        """The levels, in order, of the picked columns that are enums."""
+        kinds = frame.collect_schema().items()
+        return {alias: list(kind.categories) for alias, kind in kinds if isinstance(kind, nw.Enum)}
 
     def neutral(self, frame: Frame) -> Frame:
         """Picked columns that compare and print as in polars, whatever their collation and the session's zone."""
@@ -111,7 +131,7 @@ class Polars(Backend):
     def pick(self, native: pl.LazyFrame, positions: Sequence[int], aliases: Sequence[str]) -> pl.LazyFrame:
         return native.select(pl.nth(position).alias(alias) for position, alias in zip(positions, aliases))
 
-    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+    def upload(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> Frame:
         return nw.from_native(small.lazy())
 
     def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
@@ -154,7 +174,7 @@ class DuckDB(Backend):
         ]
         return nw.from_native(relation.project(", ".join(values)))
 
-    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+    def upload(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> Frame:
         import duckdb
 
         # A relation does not give away its connection, so the table is unpacked from constants on it.

@@ -6,6 +6,7 @@ from typing import Any
 import narwhals as nw
 import polars as pl
 
+from lcrt_std.sources.engines import lookups
 from lcrt_std.sources.engines.backends import Backend, Frame
 from lcrt_std.sources.engines.dialects import dialect_of
 
@@ -46,7 +47,7 @@ class Spark(Backend):
         ]
         return nw.from_native(native.selectExpr(*values).toDF(*native.columns))
 
-    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
+    def upload(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> Frame:
         native = like.to_native()
         table = native.sparkSession.createDataFrame(small.to_arrow(compat_level=pl.CompatLevel.oldest()))
         return nw.from_native(table.hint("broadcast"))
@@ -64,12 +65,16 @@ class Spark(Backend):
 
 class Ibis(Backend):
     name = "ibis"
+    writes_lookups_as_sql = True
 
     def column_names(self, native: Any) -> list[str]:
         return list(native.columns)
 
     def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
-        return native.select(**{alias: native[native.columns[at]] for at, alias in zip(positions, aliases)})
+        names = [native.columns[at] for at in positions]
+        picked = native.select(*dict.fromkeys(names))
+        dialect_of(native).refuse_misread(picked, self._ask)
+        return native.select(**{alias: native[name] for name, alias in zip(names, aliases)})
 
     def neutral(self, frame: Frame) -> Frame:
         native = frame.to_native()
@@ -88,21 +93,30 @@ class Ibis(Backend):
         texts = {name: native[name].cast("string") for name, kind in native.schema().items() if not is_plain(kind)}
         return self.neutral(nw.from_native(native.mutate(**texts) if texts else native))
 
-    def upload(self, small: pl.DataFrame, like: Frame) -> Frame:
-        import ibis
-
-        # Unpacked from constants: a memtable would become a temporary table, which needs write access.
+    def upload(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> Frame:
         native = like.to_native()
-        one_row = native.limit(0).aggregate(none=ibis._.count())
-        columns = {}
-        for column in small:
-            kind = native.schema().get(column.name, "float64")
-            if column.dtype == pl.String:
-                columns[column.name] = ibis.literal(column.to_list()).unnest().cast(kind)
-            else:
-                packed = ibis.literal(column.cast(pl.String).str.join(",").item())
-                columns[column.name] = packed.split(",").unnest().cast(kind)
-        return nw.from_native(one_row.select(**columns))
+        return nw.from_native(lookups.as_constants(small, on, native, dialect_of(native)))
+
+    def split_lookup(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> list[pl.DataFrame]:
+        return lookups.split(small, on, dialect_of(like.to_native()).lookup_bytes)
+
+    def declared_levels(self, frame: Frame) -> dict[str, list[str]]:
+        return dialect_of(frame.to_native()).declared_levels(frame.to_native(), self._ask)
+
+    def has_nan(self, frame: Frame) -> bool:
+        return dialect_of(frame.to_native()).has_nan
+
+    def quantiles(self, frame: Frame, probabilities: Sequence[float]) -> list[float | None]:
+        """By ranks, since the quantiles of most warehouses are approximate or absent."""
+        count = self.collect(frame.select(nw.len())).item()
+        x, rank = nw.col("x"), nw.col("rank")
+        ends, values = {}, {}
+        for at, probability in enumerate(probabilities):
+            below, share = divmod(probability * (count - 1), 1)
+            ends[f"low{at}"] = nw.when(rank <= int(below)).then(x).max()
+            ends[f"high{at}"] = nw.when(rank <= int(below) + 1).then(x).max()
+            values[f"q{at}"] = nw.col(f"low{at}") + (nw.col(f"high{at}") - nw.col(f"low{at}")) * share
+        return list(self.collect(frame.with_row_index("rank", order_by="x").select(**ends).select(**values)).row(0))
 
     def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
         import ibis
@@ -118,6 +132,9 @@ class Ibis(Backend):
 
     def can_append(self, other: Backend) -> bool:
         return isinstance(other, Ibis)
+
+    def _ask(self, native: Any) -> pl.DataFrame:
+        return self.collect(nw.from_native(native))
 
     def _collect(self, native: Any) -> pl.DataFrame:
         return dialect_of(native).fetch(native)

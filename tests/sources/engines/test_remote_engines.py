@@ -1,4 +1,5 @@
-"""Spark with two executor processes, and PostgreSQL through Ibis, against polars and the reference cases.
+"""Spark with two executor processes, and PostgreSQL, ClickHouse and SQLite through Ibis, against polars and the
+reference cases.
 
 Spark runs when LCRT_TEST_SPARK is set, and PostgreSQL when LCRT_TEST_POSTGRES holds a URL. The value "all" in
 LCRT_TEST_REFERENCE runs every reference case instead of a few.
@@ -14,15 +15,12 @@ import polars as pl
 import pytest
 from collations import assert_same_outcome, awkward_text
 from support import BASE, ROOT, SHARED, assert_agree, needs_shared, trial
+from warehouses import EMBEDDED, as_arrow
 
 import lcrt_std
 from lcrt_std.sources.engines.backends import Backend
 
 pytestmark = pytest.mark.xdist_group("remote")
-
-
-def as_arrow(frame):
-    return frame.to_arrow(compat_level=pl.CompatLevel.oldest())
 
 
 @pytest.fixture(scope="module")
@@ -57,8 +55,11 @@ def postgres():
     writer.disconnect()
 
 
-@pytest.fixture(params=["spark", "postgres"])
+@pytest.fixture(params=["spark", "postgres", *(pytest.param(x, marks=pytest.mark.xdist_group(x)) for x in EMBEDDED)])
 def remote(request):
+    if request.param in EMBEDDED:
+        yield EMBEDDED[request.param]
+        return
     engine = request.getfixturevalue(request.param)
     if request.param == "spark":
         yield lambda frame: engine.createDataFrame(as_arrow(frame)).repartition(2)
@@ -166,6 +167,71 @@ def test_impute_carries_the_types_of_postgres(own_session):
         own_session.con.execute(f"ALTER TABLE typed ADD {name} {kind}")
     own_session.con.execute("ALTER TABLE typed ALTER x2 TYPE numeric, ALTER subject TYPE numeric")
     assert_imputed_alike(own_session.table("typed"), rows, list(extra))
+
+
+UUID = "uuid USING md5({}::text)::uuid"
+STAGES = "(ARRAY['screening', 'baseline', 'late', 'final'])[period]"
+POSTGRES_TYPES = {
+    "ids": {
+        "cluster": UUID,
+        "subject": UUID,
+        "period": "date USING DATE '2021-01-01' + period::int",
+        "trt": "boolean USING trt = 1",
+        "x1": "boolean USING x1 = 1",
+        "x2": "real",
+        "y": "real",
+        "days": "smallint",
+    },
+    "numeric": dict.fromkeys(["cluster", "subject", "period", "trt", "x1", "x2", "y", "days"], "numeric"),
+    "scaled": dict.fromkeys(["cluster", "subject", "period", "trt", "x1", "x2", "y", "days"], "numeric(20, 12)"),
+    "enums": {
+        "cluster": "char(9) USING 'w' || cluster",
+        "subject": "char(9)",
+        "period": f"pg_temp.stage USING {STAGES}::pg_temp.stage",
+        "trt": "pg_temp.arm USING (ARRAY['control', 'treated'])[trt + 1]::pg_temp.arm",
+        "grade": "pg_temp.grade USING grade::pg_temp.grade",
+    },
+    "domains": {
+        "cluster": "pg_temp.code USING 'w' || cluster",
+        "subject": "pg_temp.whole",
+        "period": "timestamptz USING to_timestamp(period * 3600)",
+        "trt": "pg_temp.whole",
+        "x2": "pg_temp.score",
+        "y": "pg_temp.score",
+        "days": "pg_temp.whole",
+        "grade": "pg_temp.code",
+    },
+    "small": {
+        "cluster": "smallint",
+        "subject": "inet USING '10.0.0.0'::inet + subject",
+        "period": "timestamp USING TIMESTAMP '2021-01-01' + period * INTERVAL '1.5 s'",
+        "trt": "smallint",
+        "grade": "varchar(4)",
+        "days": "numeric(4)",
+    },
+}
+
+
+@pytest.mark.parametrize("case", POSTGRES_TYPES)
+def test_postgres_types_work_in_every_role(own_session, case):
+    rows = trial(cohort=True, dropout=0.1).with_columns(pl.col("x2", "y").cast(pl.Float32).cast(pl.Float64))
+    own_session.create_table("typed", as_arrow(rows), temp=True)
+    changes = ", ".join(f"ALTER {name} TYPE {kind.format(name)}" for name, kind in POSTGRES_TYPES[case].items())
+    own_session.con.execute(f"""
+        CREATE EXTENSION IF NOT EXISTS citext;
+        CREATE TYPE pg_temp.stage AS ENUM ('screening', 'baseline', 'late', 'final');
+        CREATE TYPE pg_temp.arm AS ENUM ('control', 'treated');
+        CREATE TYPE pg_temp.grade AS ENUM ('low', 'mid', 'high');
+        CREATE DOMAIN pg_temp.code AS citext;
+        CREATE DOMAIN pg_temp.whole AS int;
+        CREATE DOMAIN pg_temp.score AS float8;
+        ALTER TABLE typed {changes};
+    """)
+    table = own_session.table("typed")
+    own_session.con.execute("SET default_transaction_read_only = on")
+    formula = BASE + " + grade + trt:x2 + abs(days - baseline_mean(days)) + (1|subject)"
+    options = {"subject": "subject", "implementation": 1, "weights": "days"}
+    assert_agree(lcrt_std.fit(table, formula, **options), lcrt_std.fit(rows, formula, **options), 1e-5)
 
 
 def test_impute_carries_the_types_of_spark(spark):
