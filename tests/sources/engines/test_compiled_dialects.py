@@ -34,7 +34,7 @@ class Warehouse:
         self.engine = duckdb.connect(config={"threads": 1})
         self.engine.from_arrow(as_arrow(rows)).create("trial")
         self.engine.execute("CREATE MACRO ieee_divide(a, b) AS a / b; CREATE MACRO nan() AS 'nan'::DOUBLE")
-        self.engine.execute("CREATE MACRO infinity() AS 'inf'::DOUBLE")
+        self.engine.execute("CREATE MACRO infinity() AS 'inf'::DOUBLE; CREATE MACRO is_infinite(x) AS isinf(x)")
         self.table = ibis.expr.operations.DatabaseTable("trial", ibis.Schema.from_polars(rows.schema), self).to_expr()
 
     def to_pyarrow(self, table, **_):

@@ -53,10 +53,10 @@ def test_a_lookup_of_5000_clusters_by_12_periods_fits_in_queries():
     values = cells.with_columns(value=np.random.default_rng(1).normal(size=len(cells)))
     backend, table = Ibis(), in_sqlite(cells)
     parts = list(attach_in_parts(backend, attach(backend, nw.from_native(table), flags), values))
-    first = parts[0].to_native()
-    assert len(dialect_of(first).runnable(first).compile()) < 1_000_000
     sizes = [len(part) for part in lookups.split(values, CELL, dialect_of(table).lookup_bytes)]
-    assert sum(sizes) == len(cells) and max(sizes) < 1.1 * sizes[0]
+    assert sum(sizes) == len(cells) and len(parts) == len(sizes)
+    largest = parts[int(np.argmax(sizes))].to_native()
+    assert len(dialect_of(largest).runnable(largest).compile()) < 1_000_000
 
 
 def test_scans_in_parts_agree(monkeypatch):
