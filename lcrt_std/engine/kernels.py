@@ -1,11 +1,11 @@
 """Functions of a row's linear predictor whose sums make up every nonlinear model's equations.
 
-Written with arithmetic alone, so that the same code runs on arrays and builds engine expressions.
+Written with arithmetic alone, so that the same code runs on arrays, and builds engine expressions and compiled programs.
 """
 
 from typing import Any, NamedTuple
 
-from lcrt_std.families import Family
+from lcrt_std.families import ETA_LIMIT, Family
 
 
 class KernelSum(NamedTuple):
@@ -54,3 +54,20 @@ def kernel(family: Family, term: KernelSum, mean: Any, half: Any, totals: Totals
 def _root_factor(mean: Any, order: int) -> Any:
     slope = 0.5 - mean if order % 2 else 1.0
     return slope if order < 2 else slope * (0.25 - mean * (1.0 - mean) * (2.0 if order == 2 else 6.0))
+
+
+def row_mean(family: Family, eta: Any) -> Any:
+    """For an executor's `eta`, which is at least -ETA_LIMIT. Only the exponentials need an upper limit too: the logistic
+    cumulant must go on rising with eta."""
+    return family.inverse_link_expression(eta.clip(upper_bound=ETA_LIMIT))
+
+
+def half_exponential(eta: Any) -> Any:
+    return (eta.clip(upper_bound=ETA_LIMIT) * 0.5).exp()
+
+
+def row_kernel(family: Family, term: KernelSum, eta: Any, mean: Any, half: Any, totals: Totals) -> Any:
+    """`kernel`, or the cumulant, for an executor."""
+    if term.order < 0:
+        return totals.people * family.cumulant_expression(eta, mean)
+    return kernel(family, term, mean, half, totals)

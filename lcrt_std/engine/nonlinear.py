@@ -7,9 +7,9 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.common.arrays import Array
+from lcrt_std.common.arrays import Array, batches
 from lcrt_std.engine.aggregate import CELL, attach_in_parts, sums_of_parts, symmetric, upper_pairs
-from lcrt_std.engine.kernels import KernelSum, Totals, kernel, needs_half
+from lcrt_std.engine.kernels import KernelSum, Totals, half_exponential, needs_half, row_kernel, row_mean
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.view import RowView
 from lcrt_std.families import ETA_LIMIT, Family
@@ -76,18 +76,42 @@ def scan_kernels(
 
     A request gives the coefficients (cell, feature) of the centred features, and the terms wanted there.
     """
+    centres = matrix.means[:, 1:-1]
+    uncentred = {
+        name: (np.column_stack([gamma[:, 0] - (gamma[:, 1:] * centres).sum(axis=1), gamma[:, 1:]]), terms)
+        for name, (gamma, terms) in requests.items()
+    }
+    if view.is_compiled:
+        from lcrt_std.engine.compiled.kernel_sums import scan_kernel_sums
+
+        found = scan_kernel_sums(view, matrix.cells, family, uncentred)
+    else:
+        found = _kernels_in_engine(view, matrix, family, uncentred)
+    for sums in found.values():
+        _centre(sums, centres)
+    return found
+
+
+def _centre(sums: Array, centres: Array) -> None:
+    """In place, along each axis of features."""
+    for axis in range(1, sums.ndim):
+        along = np.moveaxis(sums, axis, -1)
+        for part in batches(len(sums), 16 * sums[0].size):
+            along[part, ..., 1:] -= along[part, ..., :1] * np.expand_dims(centres[part], tuple(range(1, sums.ndim - 1)))
+
+
+def _kernels_in_engine(
+    view: RowView, matrix: ModelMatrix, family: Family, requests: Mapping[str, tuple[Array, Sequence[KernelSum]]]
+) -> dict[tuple[str, KernelSum], Array]:
     cells = matrix.cells
     present = cells.present.ravel()
     u = [nw.col(name) for name in view.features]
-    centres = matrix.means[:, 1:-1]
     lookup: dict[str, Array] = {}
     etas: dict[str, nw.Expr] = {}
     for at, (gamma, _) in enumerate(requests.values()):
-        raw = np.column_stack([gamma[:, 0] - (gamma[:, 1:] * centres).sum(axis=1), gamma[:, 1:]])[present]
-        eta = _intercept(lookup, raw[:, 0])
-        for feature, slope in zip(u, raw[:, 1:].T):
+        eta = _intercept(lookup, gamma[present, 0])
+        for feature, slope in zip(u, gamma[present, 1:].T):
             eta = eta + feature * (constant(slope[0]) if np.all(slope == slope[0]) else _column(lookup, slope))
-        # Only the exponentials need an upper limit. The logistic cumulant must go on rising with eta.
         etas[f"eta{at}"] = eta.clip(lower_bound=-ETA_LIMIT)
     small = cells.keys().filter(present).with_columns(pl.Series(name, x) for name, x in lookup.items())
 
@@ -96,17 +120,12 @@ def scan_kernels(
     wanted: dict[str, tuple[str, KernelSum]] = {}
     for at, (name, (_, terms)) in enumerate(requests.items()):
         eta = nw.col(f"eta{at}")
-        bounded = eta.clip(upper_bound=ETA_LIMIT)
-        links[f"mean{at}"] = family.inverse_link_expression(bounded)
+        links[f"mean{at}"] = row_mean(family, eta)
         if any(map(needs_half, terms)):
-            links[f"half{at}"] = (bounded * 0.5).exp()
+            links[f"half{at}"] = half_exponential(eta)
         for term in terms:
             column = f"k{len(kernels)}"
-            mean = nw.col(f"mean{at}")
-            if term.order < 0:
-                kernels[column] = nw.col("size") * family.cumulant_expression(eta, mean)
-            else:
-                kernels[column] = kernel(family, term, mean, nw.col(f"half{at}"), _totals(matrix))
+            kernels[column] = row_kernel(family, term, eta, nw.col(f"mean{at}"), nw.col(f"half{at}"), _totals(matrix))
             wanted[column] = (name, term)
     frames = (
         part.with_columns(**etas).with_columns(**links).select(*CELL, "size", "y", *view.features, **kernels)
@@ -125,14 +144,12 @@ def scan_kernels(
     by_cell = np.zeros((len(present), sums.shape[1]))
     by_cell[cell] = sums
 
-    centring = np.tile(np.eye(len(u) + 1), (len(present), 1, 1))
-    centring[:, 1:, 0] = -centres
     found, start = {}, 2
     for name, term in wanted.values():
         block = by_cell[:, start : start + widths[term.degree]]
         start += block.shape[1]
         if term.degree == 2:
-            found[name, term] = centring @ symmetric(block, pairs, len(u) + 1) @ centring.mT
+            found[name, term] = symmetric(block, pairs, len(u) + 1)
         else:
-            found[name, term] = (centring @ block[:, :, None])[:, :, 0] if term.degree else block[:, 0]
+            found[name, term] = block if term.degree else block[:, 0]
     return found

@@ -83,7 +83,7 @@ def _by_person(view: RowView, grid: Grid, lookup: Mapping[str, Array], values: M
 
 
 def _features(view: RowView) -> list[nw.Expr]:
-    return [*(nw.col(name) for name in view.features), nw.col("y") - constant(view.outcome_centre)]
+    return [*(nw.col(name) for name in view.features), nw.col("y") - constant(view.plan.features.outcome_centre)]
 
 
 def _visits(grid: Grid, groups: pl.DataFrame, words: list[str]) -> tuple[Array, Array, Array]:

@@ -11,6 +11,7 @@ import polars as pl
 from lcrt_std import limits
 from lcrt_std.engine.aggregate import CELL
 from lcrt_std.engine.allocation import two_values
+from lcrt_std.engine.executors import is_compiled
 from lcrt_std.engine.plan import Measure, ScanPlan, far_centre, require_room
 from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_totals
 from lcrt_std.engine.scan import Scanned, execute, extremes, measured_value, outcome_value
@@ -20,19 +21,20 @@ from lcrt_std.formula.functions import hidden_values
 
 
 def scan_rows(rows: Rows, variables: Variables, is_part: bool = False) -> Scanned:
-    plan = make_plan(rows, variables, is_part)
-    scanned = execute(plan, rows)
-    while (corrected := _corrected(scanned, rows, variables)) is not None:
-        scanned = execute(corrected, rows)
-    return scanned
-
-
-def make_plan(rows: Rows, variables: Variables, is_part: bool) -> ScanPlan:
-    needed = variables.requirements
     pilot = _look_at_first_rows(rows, variables)
     is_whole = (pilot["rows"] or 0) < PILOT_ROWS
     if is_whole:
         rows.used_count.confirm(int(pilot["rows"] or 0))
+    plan = _plan(rows, variables, pilot, is_whole, is_part)
+    while True:
+        scanned = execute(plan, rows, is_compiled(plan, rows, has_many_rows=not is_whole))
+        if (corrected := _corrected(scanned, rows, variables)) is None:
+            return scanned
+        plan = corrected
+
+
+def _plan(rows: Rows, variables: Variables, pilot: dict[str, Any], is_whole: bool, is_part: bool) -> ScanPlan:
+    needed = variables.requirements
     in_model = {key for interaction in needed.features.crossed for key in interaction}
     measures, patterns = [], 1.0
     for at, measure in enumerate(needed.features.measures):

@@ -52,7 +52,7 @@ class EngineRows:
     matrix: ModelMatrix
 
     def pattern_bound(self) -> float:
-        return float(np.minimum(self.matrix.cells.rows, self.view.patterns_per_cell).sum())
+        return float(np.minimum(self.matrix.cells.rows, self.view.plan.patterns_per_cell).sum())
 
     def patterns(self, most: int, collapse: bool = True) -> PatternTable | None:
         return nonlinear.collect_patterns(self.view, self.matrix, most, collapse)

@@ -1,4 +1,4 @@
-"""The executor of a plan that every engine can run: one grouped query, which also validates the rows."""
+"""Runs a plan, and validates the rows by its result. Every engine can run it as one grouped query."""
 
 import operator
 from collections.abc import Iterable
@@ -29,6 +29,7 @@ class Scanned:
     groups: pl.DataFrame
     products: Array  # (group, pair of the plan)
     weighted: Array | None  # (group, width)
+    is_compiled: bool = False
 
     def moments(self, chosen: Array | None = None) -> Moments:
         """Of all the groups, or of those `chosen`, which must be of one imputation."""
@@ -75,44 +76,69 @@ def extremes(positions: Iterable[int]) -> dict[str, nw.Expr]:
     return {f"{side}{at}": pick(nw.col(f"m{at}")) for at in positions for side, pick in both}
 
 
-def execute(plan: ScanPlan, rows: Rows) -> Scanned:
-    spec, features, backend = rows.spec, plan.features, rows.table.backend
-    u = {f"u{at}": feature_value(plan, rows, feature) for feature, at in features.position.items() if at}
-    u[f"u{features.width - 1}"] = _centred(outcome_value(rows), features.outcome_centre)
+def centred_outcome(plan: ScanPlan, rows: Rows) -> nw.Expr:
+    return _centred(outcome_value(rows), plan.features.outcome_centre)
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a scan finds beside the sums. Of the `columns`, m0, m1, ... are the constant measures, of which it finds
+    the lowest and highest in each group. Of the rest it finds the `highest`."""
+
+    columns: dict[str, nw.Expr]
+    highest: list[str]
+    has_checksum: bool
+
+
+def execute(plan: ScanPlan, rows: Rows, is_compiled: bool = False) -> Scanned:
+    spec, features = rows.spec, plan.features
     constants = {at: measure for at, measure in enumerate(features.measures) if not measure.varies}
     columns = {f"m{at}": measured_value(rows, plan.nodes[m.key], m.is_label) for at, m in constants.items()}
-    others = extremes(constants)
-    for at, node in enumerate(plan.must_be_defined):
-        columns[f"undefined{at}"] = indicator(is_undefined(rows.compiler.number(node)))
-        others[f"undefined{at}"] = nw.col(f"undefined{at}").max()
+    undefined = (is_undefined(rows.compiler.number(node)) for node in plan.must_be_defined)
+    highest = {f"undefined{at}": indicator(value) for at, value in enumerate(undefined)}
     if spec.subject or spec.by_exposure or plan.is_part:
-        columns["arm"], others["arm"] = nw.col("arm"), nw.col("arm").max()
+        highest["arm"] = nw.col("arm")
     # A stack of imputations is scanned in parts, so its checksum takes scans of its own.
     watch, is_last = None if spec.imputation else rows.table.watch, not _rows_are_needed_again(plan, rows)
-    if watch and (watch.seen or not is_last):
-        columns[CHECKSUM], others[CHECKSUM] = nw.col(CHECKSUM), nw.col(CHECKSUM).sum()
+    extras = Extras(columns | highest, list(highest), bool(watch and (watch.seen or not is_last)))
 
+    found = None
+    if is_compiled:
+        from lcrt_std.engine.compiled.moments import scan_moments
+
+        found = scan_moments(plan, rows, extras)
+    groups, sums = found or _scan_in_engine(plan, rows, extras)
+    groups = groups.with_columns(
+        pl.col("rows").cast(pl.Int64), arm=pl.col("arm") if "arm" in highest else pl.lit(None, pl.Float64)
+    )
+    if watch and extras.has_checksum:
+        watch.compare(int(groups["rows"].sum()), float(groups[CHECKSUM].sum()), is_last)
+    _validate(plan, rows, groups, sums)
+    count = len(features.pairs)
+    return Scanned(plan, groups, sums[:, :count], sums[:, count:] if spec.weights else None, found is not None)
+
+
+def _scan_in_engine(plan: ScanPlan, rows: Rows, extras: Extras) -> tuple[pl.DataFrame, Array]:
+    features, backend = plan.features, rows.table.backend
+    u = {f"u{at}": feature_value(plan, rows, feature) for feature, at in features.position.items() if at}
+    u[f"u{features.width - 1}"] = centred_outcome(plan, rows)
+    columns = dict(extras.columns)
+    others = extremes(at for at, measure in enumerate(features.measures) if not measure.varies)
+    others |= {name: nw.col(name).max() for name in extras.highest}
+    if extras.has_checksum:
+        columns[CHECKSUM], others[CHECKSUM] = nw.col(CHECKSUM), nw.col(CHECKSUM).sum()
     products = [rows.weigh(nw.col(f"u{a}") * nw.col(f"u{b}") if a else nw.col(f"u{b}")) for a, b in features.pairs[1:]]
     people, weighted = [], []
     if rows.is_sized:
         columns["size"] = nw.col("size")
         people = [nw.col("size")]
-    if spec.weights:
+    if rows.spec.weights:
         columns["omega"] = nw.col("omega")
         weighted = [rows.weigh(nw.col("omega")), *(rows.weigh(nw.col("omega")) * nw.col(name) for name in u)]
     with backend.reading():
         frame = rows.frame.select(*rows.keys, "state", **u, **columns)
     groups, sums = grouped_sums(backend, frame, [*rows.keys, "state"], people + products + weighted, others)
-    groups = groups.with_columns(
-        pl.col("rows").cast(pl.Int64), arm=pl.col("arm") if "arm" in others else pl.lit(None, pl.Float64)
-    )
-    if watch and CHECKSUM in others:
-        watch.compare(int(groups["rows"].sum()), float(groups[CHECKSUM].sum()), is_last)
-    if not rows.is_sized:
-        sums = np.column_stack([groups["rows"].to_numpy(), sums])
-    _validate(plan, rows, groups, sums)
-    count = len(features.pairs)
-    return Scanned(plan, groups, sums[:, :count], sums[:, count:] if spec.weights else None)
+    return groups, sums if rows.is_sized else np.column_stack([groups["rows"].to_numpy().astype(float), sums])
 
 
 def _rows_are_needed_again(plan: ScanPlan, rows: Rows) -> bool:

@@ -10,45 +10,59 @@ from lcrt_std.engine.aggregate import CELL, attach
 from lcrt_std.engine.monomials import Monomial
 from lcrt_std.engine.plan import ScanPlan
 from lcrt_std.engine.rows import Rows, State
-from lcrt_std.engine.scan import feature_value
+from lcrt_std.engine.scan import Scanned, feature_value
 from lcrt_std.formula.compiler import constant
 from lcrt_std.sources.engines.backends import Backend, Frame
 
 
 @dataclass(frozen=True)
 class RowView:
-    """`frame` has cluster, period, y (the row's total), size, features u1, u2, ..., and subject and omega if any."""
+    """The `rows` that meet all the `conditions`, with the features `monomials`."""
 
-    backend: Backend
-    everyone: Frame
-    is_used: nw.Expr
-    columns: dict[str, nw.Expr]
-    outcome_centre: float
-    patterns_per_cell: float
+    plan: ScanPlan
+    rows: Rows
+    monomials: list[Monomial]
+    conditions: tuple[nw.Expr, ...]
+    is_compiled: bool
 
-    @cached_property
-    def frame(self) -> Frame:
-        return self.everyone.filter(self.is_used).select(**self.columns)
+    @property
+    def backend(self) -> Backend:
+        return self.rows.table.backend
+
+    @property
+    def used(self) -> Frame:
+        return self.rows.frame.filter(*self.conditions) if self.conditions else self.rows.frame
 
     @property
     def features(self) -> list[str]:
-        return [name for name in self.columns if name.startswith("u")]
+        return [f"u{at}" for at in range(1, len(self.monomials) + 1)]
+
+    @cached_property
+    def columns(self) -> dict[str, nw.Expr]:
+        """Cluster, period, y (the row's total), size, the `features`, and subject and omega if any."""
+        spec = self.rows.spec
+        names = [*CELL, "y", *(name for name, given in (("subject", spec.subject), ("omega", spec.weights)) if given)]
+        columns = {name: nw.col(name) for name in names}
+        columns["size"] = nw.col("size") if self.rows.is_sized else constant(1)
+        return columns | {
+            name: feature_value(self.plan, self.rows, x) for name, x in zip(self.features, self.monomials)
+        }
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.used.select(**self.columns)
 
     def where(self, condition: nw.Expr) -> "RowView":
-        return replace(self, is_used=self.is_used & condition)
+        return replace(self, conditions=(*self.conditions, condition))
 
     def within(self, cells: pl.DataFrame) -> "RowView":
         """Only the rows of the cells whose column `keep` is 1."""
-        return replace(self, everyone=attach(self.backend, self.everyone, cells)).where(nw.col("keep") == 1)
+        rows = replace(self.rows, frame=attach(self.backend, self.rows.frame, cells))
+        return replace(self, rows=rows).where(nw.col("keep") == 1)
 
 
-def row_view(plan: ScanPlan, rows: Rows, features: list[Monomial]) -> RowView:
-    spec = rows.spec
-    columns = {name: nw.col(name) for name in (*CELL, "y")}
-    columns |= {name: nw.col(name) for name, given in (("subject", spec.subject), ("omega", spec.weights)) if given}
-    columns["size"] = nw.col("size") if rows.is_sized else constant(1)
-    columns |= {f"u{at}": feature_value(plan, rows, feature) for at, feature in enumerate(features, 1)}
-    is_used = nw.col("state") < int(State.INCOMPLETE)
-    return RowView(
-        rows.table.backend, rows.frame, is_used, columns, plan.features.outcome_centre, plan.patterns_per_cell
-    )
+def row_view(scanned: Scanned, rows: Rows, features: list[Monomial]) -> RowView:
+    # If the first scan used every row, later ones are spared the checks.
+    is_every_row = (scanned.groups["state"] < State.INCOMPLETE).all()
+    conditions = () if is_every_row else (nw.col("state") < int(State.INCOMPLETE),)
+    return RowView(scanned.plan, rows, features, conditions, scanned.is_compiled)

@@ -92,6 +92,7 @@ class Standardizer:
         if has_own_weights or not np.array_equal(matrix.cells.people, self.matrix.cells.people):
             return Standardizer(matrix, self.v_cate)
         other = copy.copy(self)
+        other.matrix, other.cells = matrix, matrix.estimand_cells
         other.unadjusted = PeriodMeans(self._arm_means(matrix), self.unadjusted.shares)
         return other
 

@@ -73,7 +73,7 @@ def _scanned(table: Table, formula: Formula, needs_rows: bool, spec: Spec, notes
         attendance = attendance_of(patterns, matrix.cells, moments.unused, spec, notes)
     if needs_rows:
         table.expect_scans()
-    first = DataSet(matrix, EngineRows(row_view(scanned.plan, rows, matrix.features), matrix), digest(moments))
+    first = DataSet(matrix, EngineRows(row_view(scanned, rows, matrix.features), matrix), digest(moments))
     return DataSets(spec, table.backend.name, rows.codings, attendance, first, table.confirm_unchanged)
 
 

@@ -100,7 +100,7 @@ def _data_sets(
             if moments.cells.is_empty():
                 raise DataError(f"Imputation {listing([number])} has no complete row. Each must be a completed copy.")
             matrix = model_matrix(moments, variables, notes)
-            view = row_view(scanned.plan, rows, matrix.features).where(_is_in(nw.col("copy"), number))
+            view = row_view(scanned, rows, matrix.features).where(_is_in(nw.col("copy"), number))
             yield DataSet(matrix, EngineRows(view, matrix), digest(moments)), rows, moments.unused
 
 

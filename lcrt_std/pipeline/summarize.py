@@ -106,5 +106,5 @@ def _by_person(rows: Rows, scanned: Scanned) -> tuple[ByVisit, bool, ByVisit | N
     attendance = ByVisit.from_grid(grid, patterns.cluster, patterns.listed, counts)
     if not has_person_effect(rows.formula, rows.spec) or not is_used.any():
         return attendance, patterns.ids_repeat, None
-    found = scan_summarized_histories(row_view(scanned.plan, rows, list(scanned.plan.features.position)[1:]), grid)
+    found = scan_summarized_histories(row_view(scanned, rows, list(scanned.plan.features.position)[1:]), grid)
     return attendance, patterns.ids_repeat, ByVisit.from_grid(grid, found.cluster, found.present, found.features)

@@ -2,8 +2,8 @@
 
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import narwhals as nw
@@ -17,6 +17,9 @@ from lcrt_std.sources.engines.scan_log import logged
 
 VisitColumns = Mapping[str, Sequence[str | None]]
 Frame = nw.LazyFrame[Any]
+# Given a query's batches, and a way to interrupt the wait for the next.
+Consumer = Callable[[Iterator[pl.DataFrame], Callable[[], None]], pl.DataFrame]
+BATCH_ROWS = 65_536
 # In DuckDB, this overrides both a column's collation and the connection's.
 BINARY = ' COLLATE "binary"'
 ZONED = "timestamp with time zone"
@@ -38,6 +41,8 @@ class Backend(ABC):
     evaluates_sql = False
     # Whether an uploaded table lengthens the text of a query, which is limited.
     writes_lookups_as_sql = False
+    # Whether it runs in this process, and so can `stream` its rows at little cost.
+    is_local = False
 
     @abstractmethod
     def column_names(self, native: Any) -> list[str]: ...
@@ -107,6 +112,14 @@ class Backend(ABC):
         with self.reading():
             return logged(self.name, frame.to_native(), self._collect)
 
+    def stream(self, frame: Frame, consume: Consumer) -> pl.DataFrame:
+        """What `consume` makes of the rows, which come in no particular order."""
+        with self.reading():
+            return logged(self.name, frame.to_native(), lambda native: self._stream(native, consume))
+
+    def _stream(self, native: Any, consume: Consumer) -> pl.DataFrame:
+        raise NotImplementedError
+
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Turns the engine's own failures into ours."""
@@ -124,6 +137,7 @@ class Backend(ABC):
 
 class Polars(Backend):
     name = "polars"
+    is_local = True
 
     def column_names(self, native: pl.LazyFrame) -> list[str]:
         return native.collect_schema().names()
@@ -154,10 +168,13 @@ class Polars(Backend):
     def _collect(self, native: pl.LazyFrame) -> pl.DataFrame:
         return native.collect(engine="streaming")
 
+    def _stream(self, native: pl.LazyFrame, consume: Consumer) -> pl.DataFrame:
+        return consume(native.collect_batches(maintain_order=False, engine="streaming"), lambda: None)
+
 
 class DuckDB(Backend):
     name = "duckdb"
-    evaluates_sql = True
+    evaluates_sql = is_local = True
 
     def column_names(self, native: Any) -> list[str]:
         return list(native.columns)
@@ -212,10 +229,23 @@ class DuckDB(Backend):
             try:
                 return worker.submit(_fetch, native).result()
             except KeyboardInterrupt:
-                # A relation has no public way to its connection; without this one, the scan runs to its end.
-                with suppress(AttributeError):
-                    native._con.interrupt()
+                _interrupt(native)
                 raise
+
+    def _stream(self, native: Any, consume: Consumer) -> pl.DataFrame:
+        def batches() -> Generator[pl.DataFrame, None, None]:
+            with _for_sending(native).to_arrow_reader(BATCH_ROWS) as reader:
+                yield from (_as_received(batch, kinds) for batch in reader)
+
+        kinds = _kinds(native)
+        with closing(batches()) as opened:
+            return consume(opened, lambda: _interrupt(native))
+
+
+def _interrupt(relation: Any) -> None:
+    # A relation has no public way to its connection; without this one, the scan runs to its end.
+    with suppress(AttributeError):
+        relation._con.interrupt()
 
 
 def _as_sent(at: int, kind: str) -> str:
@@ -224,12 +254,23 @@ def _as_sent(at: int, kind: str) -> str:
     return f"CAST(#{at} AS {SENT_AS[kind]})" if kind in SENT_AS else f"#{at}"
 
 
+def _kinds(relation: Any) -> dict[str, str]:
+    return {name: kind.id for name, kind in zip(relation.columns, relation.types)}
+
+
 def _fetch(relation: Any) -> pl.DataFrame:
+    return _as_received(_for_sending(relation), _kinds(relation))
+
+
+def _for_sending(relation: Any) -> Any:
+    kinds = enumerate(_kinds(relation).items(), 1)
+    return relation.project(", ".join(f"{_as_sent(at, kind)} AS {quoted(name)}" for at, (name, kind) in kinds))
+
+
+def _as_received(arrow: Any, kinds: Mapping[str, str]) -> pl.DataFrame:
     """The same types whatever the connection's Arrow settings and time zone."""
-    kinds = {name: kind.id for name, kind in zip(relation.columns, relation.types)}
-    values = [f"{_as_sent(at, kind)} AS {quoted(name)}" for at, (name, kind) in enumerate(kinds.items(), 1)]
     columns = []
-    for column in pl.DataFrame(relation.project(", ".join(values))):
+    for column in pl.DataFrame(arrow):
         if kinds[column.name] == "boolean":
             column = column.cast(pl.Boolean)
         elif kinds[column.name] == "interval":

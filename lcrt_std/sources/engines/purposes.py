@@ -15,6 +15,7 @@ class Purpose:
 
 UNKNOWN = Purpose("another scan", "the columns that the query selects")
 ROWS = "EVERY ROW"
+STREAMED = f"{ROWS}, a batch at a time, to be summed in this process; only the sums for each cell are kept"
 # The keys are modules, or functions in them.
 PURPOSES = {
     "sources.table.open_table": Purpose("load a small file", "the columns in use, of a file already in memory", True),
@@ -41,6 +42,9 @@ PURPOSES = {
     "engine.scan": Purpose(
         "main scan", "for each cell, counts, sums of the columns and their products, and values constant in it"
     ),
+    "engine.executors": Purpose("the table's size", "one count", True),
+    "engine.compiled.moments": Purpose("main scan", STREAMED),
+    "engine.compiled.kernel_sums": Purpose("sums at the fitted model", STREAMED),
     "engine.diagnose.missing_counts": Purpose("missing values", "one count for each column"),
     "engine.diagnose": Purpose("find a fault", "counts, and the one value at fault", True),
     "engine.cohort.refuse_repeated_visit": Purpose("find a repeated visit", "one person's id", True),
@@ -64,7 +68,7 @@ PURPOSES = {
     "pipeline.subgroups": Purpose("subgroups", "each subgroup's name and count", True),
 }
 # These only pass a query on.
-CARRIERS = ("sources.engines.", "engine.aggregate")
+CARRIERS = ("sources.engines.", "engine.aggregate", "engine.compiled.streaming")
 
 
 def purpose_of_caller() -> Purpose:

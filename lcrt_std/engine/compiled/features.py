@@ -1,0 +1,108 @@
+"""A row's features as the loops take them. Of a factor's many indicators, only the one that is not 0 is handled."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.common.arrays import Array
+from lcrt_std.engine.compiled.program import ONE, Value, column
+from lcrt_std.engine.monomials import Monomial
+from lcrt_std.engine.plan import ScanPlan
+from lcrt_std.engine.rows import Rows
+from lcrt_std.engine.scan import feature_value, measured_value
+
+# So few indicators cost less as columns than the coding of their factor does.
+FEW_LEVELS = 3
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Features that differ only in the levels of some labels."""
+
+    size: int
+    labels: dict[str, tuple[Any, ...]]  # the levels in each label's column
+    multiplier: str | None  # the column of the numbers that they share
+    feature: Array  # an axis for each label, over its levels and last any other value
+
+    def levels_in(self, batch: pl.DataFrame) -> Array:
+        """Which feature is not 0, or `size` if none."""
+        return self.feature[tuple(_level_numbers(batch[name], levels) for name, levels in self.labels.items())]
+
+
+@dataclass(frozen=True)
+class Features:
+    """The vector u of a row is 1, the `dense` features, and then each factor's."""
+
+    columns: dict[str, nw.Expr]  # what the engine evaluates
+    dense: list[str]
+    factors: list[Factor]
+    order: Array  # the place in u of the constant, of each feature that was asked for, and of the further numbers
+
+    @classmethod
+    def of(cls, plan: ScanPlan, rows: Rows, features: Sequence[Monomial], further: Mapping[str, nw.Expr]) -> "Features":
+        columns, dense, sparse, factors = dict(further), list[Monomial](), list[Monomial](), list[Factor]()
+        for (numbers, labels), members in _by_kind(features).items():
+            if len(members) <= FEW_LEVELS:
+                dense += members
+                continue
+            measures = [plan.features.by_key[key] for key in labels]
+            names = [f"label{plan.features.measures.index(measure)}" for measure in measures]
+            columns |= {name: measured_value(rows, plan.nodes[key], True) for name, key in zip(names, labels)}
+            multiplier = f"multiplier{len(factors)}" if numbers else None
+            if multiplier:
+                columns[multiplier] = feature_value(plan, rows, numbers)
+            feature = np.full([len(measure.levels) + 1 for measure in measures], len(members), np.intp)
+            for at, member in enumerate(members):
+                levels = [part.level for part in member if part.level is not None]
+                feature[tuple(measure.levels.index(level) for measure, level in zip(measures, levels))] = at
+            sparse += members
+            factors.append(Factor(len(members), {x: m.levels for x, m in zip(names, measures)}, multiplier, feature))
+        named = {f"u{at}": feature_value(plan, rows, feature) for at, feature in enumerate(dense, 1)}
+        place = {key: at for at, key in enumerate([(), *dense, *further, *sparse])}
+        order = np.array([place[key] for key in [(), *features, *further]])
+        return cls(columns | named, [*named, *further], factors, order)
+
+    @property
+    def sizes(self) -> list[int]:
+        return [factor.size for factor in self.factors]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns of doubles. A program numbers them from 0."""
+        return [*self.dense, *(factor.multiplier for factor in self.factors if factor.multiplier)]
+
+    @property
+    def variables(self) -> list[Value]:
+        """The dense features, and the value that each factor has at its level."""
+        names = [*self.dense, *(factor.multiplier for factor in self.factors)]
+        return [column(self.inputs.index(name)) if name else ONE for name in names]
+
+    def levels_in(self, batch: pl.DataFrame) -> list[Array]:
+        return [factor.levels_in(batch) for factor in self.factors]
+
+
+def doubles(values: pl.Series) -> Array:
+    """A null becomes NaN."""
+    return np.ascontiguousarray(values.to_numpy(), np.float64)
+
+
+def _by_kind(features: Sequence[Monomial]) -> dict[tuple[Monomial, tuple[str, ...]], list[Monomial]]:
+    """By the numbers that they multiply, and the labels that they indicate a level of."""
+    kinds: dict[tuple[Monomial, tuple[str, ...]], list[Monomial]] = {}
+    for feature in features:
+        numbers = tuple(part for part in feature if part.level is None)
+        labels = tuple(part.measure for part in feature if part.level is not None)
+        kinds.setdefault((numbers, labels), []).append(feature)
+    return kinds
+
+
+def _level_numbers(values: pl.Series, levels: tuple[Any, ...]) -> Array:
+    if isinstance(levels[0], str):
+        numbers = values.cast(pl.String).cast(pl.Enum(levels), strict=False).to_physical().cast(pl.UInt32)
+        return numbers.fill_null(len(levels)).to_numpy()
+    known = pl.Series(levels, dtype=values.dtype)
+    return values.replace_strict(known, np.arange(len(levels)), default=len(levels)).to_numpy()
