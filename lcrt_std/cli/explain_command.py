@@ -1,9 +1,7 @@
 """`lcrt-std explain`: the queries of an analysis, and what each brings out of the engine."""
 
 import argparse
-import io
 import textwrap
-from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import Any
 
@@ -60,8 +58,8 @@ def explain(job: Job, run_all: bool) -> None:
 
     ending = ""
     try:
-        with observed(observe), redirect_stdout(io.StringIO()):
-            replace(job, outputs=Outputs()).run()
+        with observed(observe):
+            replace(job, outputs=Outputs()).result()
         ending = f"The analysis takes {plural(len(scans), 'query', 'queries')}. No estimate is shown."
     except _Stop:
         later = [textwrap.fill(text, 100, initial_indent="  - ", subsequent_indent="    ") for text in _later(job)]
@@ -102,6 +100,8 @@ def _later(job: Job) -> list[str]:
             "If a covariate varies within cells, either further sums for each cell, or each cell's distinct "
             "covariates with their outcome totals, which may be ONE ROW A PERSON. --aggregates-only rules that out."
         )
+    if job.characteristics:
+        expected.append("The levels or a mean of each further characteristic, and then their sums for each cell.")
     if spec.subgroup:
         expected.append("Each subgroup's name and count, and then the same queries for each subgroup.")
     return expected

@@ -33,7 +33,18 @@ def add_to(commands: Any) -> None:
     add("--format", choices=FORMATS, help="of stdout (default: text, or nothing with --output)")
     add("--exponentiate", action="store_true", help="give ratios, not their logs, in tables and JSON")
     add("--contrast", type=_numbers, action="append", metavar="A,B,C,D", help="a row of a contrast to test; repeatable")
-    add("--estimand", choices=(*ESTIMANDS, WEIGHTED_ESTIMAND), help="mark this one as pre-specified")
+    add(
+        "--estimand",
+        choices=(*ESTIMANDS, WEIGHTED_ESTIMAND),
+        help="mark this one as pre-specified; the report opens with it",
+    )
+    add(
+        "--characteristics",
+        type=options.comma_list,
+        action="extend",
+        metavar="A,B,...",
+        help="more columns for the baseline tables; write factor(A) for numeric codes",
+    )
     add("--show", choices=CONTENTS, help="the table that CSV, Parquet and DuckDB get (default: estimates)")
     add("--output", "-o", action="append", metavar="FILE", help=".parquet, .csv, .json, .txt or .duckdb; repeatable")
     add("--output-table", metavar="NAME", help="the table to create, in a .duckdb output or the database read")
@@ -86,6 +97,11 @@ def run(arguments: argparse.Namespace) -> None:
         table=getattr(arguments, "output_table", None),
         **options.given(arguments, ("format", "show", "exponentiate", "report", "overwrite")),
     )
+    is_saved = any(file.lower().endswith(".json") for file in outputs.files)
+    if "characteristics" in arguments and not (outputs.report or is_saved or outputs.show.startswith("baseline")):
+        raise OptionError(
+            "No output would hold --characteristics. Add --report, --show baseline or --output FILE.json."
+        )
     Job(
         options.source_of(arguments),
         arguments.formula,
@@ -94,4 +110,5 @@ def run(arguments: argparse.Namespace) -> None:
         contrast=[row for rows in getattr(arguments, "contrast", []) for row in rows] or None,
         estimand=getattr(arguments, "estimand", None),
         outputs=outputs,
+        characteristics=getattr(arguments, "characteristics", ()),
     ).run()

@@ -11,11 +11,13 @@ import polars as pl
 
 from lcrt_std.cli.streams import write_stdout
 from lcrt_std.common.atomic import atomic_path, check_writable
-from lcrt_std.errors import OptionError, OutputError
+from lcrt_std.engine.characteristics import named_columns, open_rows
+from lcrt_std.errors import Notes, OptionError, OutputError
 from lcrt_std.formula.implied import analysed
 from lcrt_std.models.support import check_supported
 from lcrt_std.pipeline.fit import fit
-from lcrt_std.pipeline.summaries import with_inherited_options
+from lcrt_std.pipeline.stack import is_imputed
+from lcrt_std.pipeline.summaries import as_summary, with_inherited_options
 from lcrt_std.reporting import database, tables, wording
 from lcrt_std.reporting.summary import table_text
 from lcrt_std.results.findings import contrast_matrix
@@ -49,22 +51,31 @@ class Job:
     contrast: list[list[float]] | None = None
     estimand: str | None = None
     outputs: Outputs = field(default_factory=Outputs)
+    characteristics: Sequence[str] = ()
 
     def run(self) -> None:
+        result = self.result()
+        self._write(result)
+        if self._stdout:
+            write_stdout(self._text(result, self._stdout))
+
+    def result(self) -> Result:
+        """The data, which may hold open a database that is about to be written, is let go on returning."""
         data, options = with_inherited_options(self.source, self.options)
-        replace(self, options=options).check_options()
+        spec = replace(self, options=options).check_options()
         self.check_outputs()
+        self.check_characteristics(spec)
         if self.imputing is not None:
             from lcrt_std.imputation.api import impute
 
             data = impute(data, self.formula, keep=(), **self.imputing, **self.options)
         result = fit(data, self.formula, **self.options)
-        del data  # It may hold open the database that is about to be written.
         if self.estimand:
-            result = replace(result, notes=[f"The pre-specified estimand is {self.estimand}.", *result.notes])
-        self._write(result)
-        if self._stdout:
-            write_stdout(self._text(result, self._stdout))
+            notes = [f"The pre-specified estimand is {self.estimand}.", *result.notes]
+            result = replace(result, notes=notes, _prespecified=self.estimand)
+        if self.characteristics:
+            result = result.with_characteristics(self.source, self.characteristics)
+        return result
 
     def check_options(self) -> Spec:
         """Refuse, before any data is read, whatever would otherwise fail after the fit."""
@@ -87,6 +98,17 @@ class Job:
         if self.outputs.table is not None and "database" not in forms:
             raise OptionError("--output-table needs a database: add --output results.duckdb.")
         return spec
+
+    def check_characteristics(self, spec: Spec) -> None:
+        """So that a long fit is not lost to a mistyped column."""
+        if not self.characteristics:
+            return
+        if as_summary(self.source) is not None or is_imputed(self.source, replace(spec, imputation=None)):
+            raise OptionError(
+                f"--characteristics needs the trial's rows, but {self.source.path} holds summaries or imputations. "
+                "Drop it, or in Python give the rows to Result.with_characteristics."
+            )
+        open_rows(self.source, named_columns(self.characteristics, spec), *analysed(spec), Notes())
 
     def check_outputs(self) -> None:
         outputs = self.outputs
@@ -148,8 +170,6 @@ class Job:
         from lcrt_std.results import storage
 
         document = storage.overview(result, self.outputs.exponentiate, self.contrast)
-        if self.estimand:
-            document["prespecified_estimand"] = self.estimand
         return storage.saved_text(result, document) if form == "saved" else storage.json_text(document)
 
 

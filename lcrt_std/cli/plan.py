@@ -29,6 +29,7 @@ SECTIONS: dict[str, dict[str, tuple[Any, ...]]] = {
         **dict.fromkeys(FIT_OPTIONS, ()),
         **dict.fromkeys(("formula", "estimand"), (str,)),
         **dict.fromkeys(("contrast", "period_order"), (list,)),
+        "characteristics": (TEXTS,),
     },
     "impute": {
         **dict.fromkeys(("m", "seed", "iterations"), (int,)),
@@ -75,8 +76,9 @@ def read_plan(path: str, data_path: str | None = None) -> Job:
     formula, estimand, contrast = (analysis.pop(key, None) for key in ("formula", "estimand", "contrast"))
     if contrast and not isinstance(contrast[0], list):
         contrast = [contrast]
+    characteristics = analysis.pop("characteristics", ())
     source = read(path_or_stdin(data_path), **data)
-    return Job(source, formula, analysis, plan.get("impute"), contrast, estimand, Outputs(**output))
+    return Job(source, formula, analysis, plan.get("impute"), contrast, estimand, Outputs(**output), characteristics)
 
 
 def _load(path: str) -> dict[str, Any]:

@@ -42,4 +42,5 @@ def run(arguments: argparse.Namespace) -> None:
         return
     spec = job.check_options()
     job.check_outputs()
+    job.check_characteristics(spec)
     check_command.report(job.source, spec, as_json=job.outputs.format == "json")

@@ -19,6 +19,7 @@ from lcrt_std.models.base import Model
 from lcrt_std.models.choose import choose_model
 from lcrt_std.pipeline import assemble
 from lcrt_std.pipeline.data_sets import DataSet
+from lcrt_std.pipeline.describe import description_of, pooled_description
 from lcrt_std.pipeline.provenance import provenance_of
 from lcrt_std.pipeline.trial import Trial, checked_trial, open_trial
 from lcrt_std.results.comparison import comparison_warnings
@@ -60,7 +61,7 @@ def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
 def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
     spec, data_sets = trial.spec, trial.data_sets
     others = ((other, trial.standardizer.for_imputation(other.matrix)) for other in data_sets.others)
-    estimates, fits, exposures, digests = [], [], [], []
+    estimates, fits, exposures, digests, descriptions = [], [], [], [], []
     with progress("Analysing", data_sets.count) as advance:
         for data_set, standardizer in chain([(data_sets.first, trial.standardizer)], others):
             analysed = analyse_data_set(data_set, standardizer, trial.formula, spec, custom, notes)
@@ -68,6 +69,7 @@ def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
             fits.append(assemble.fitted_model(analysed.model, analysed.replicates, notes))
             exposures += [analysed.exposures] if analysed.exposures else []
             digests.append(data_set.digest)
+            descriptions.append(description_of(data_set.matrix, trial.formula, spec))
             advance(1)
     subgroups = _subgroups(trial, custom, notes)
     data_sets.confirm_unchanged()
@@ -84,6 +86,7 @@ def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
         _exposures=assemble.stacked_exposures(exposures, data_sets.first.matrix.cells, spec, notes),
         _subgroups=subgroups,
         provenance=provenance_of(digests, subgroups, notes),
+        _description=pooled_description(descriptions),
     )
 
 

@@ -23,6 +23,9 @@ RESULT_COLUMNS = (
     {"estimand", "df1"},
     {"exposure", "identified"},
     {"estimand", "exposure"},
+    {"characteristic", "level", "smd"},
+    {"characteristic", "level", "sequence"},
+    {"sequence", "absent_clusters"},
 )
 
 

@@ -6,6 +6,7 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.errors import listing, plural
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.wording import TextTable
+from lcrt_std.results.equalities import Distinct
 from lcrt_std.results.findings import Findings
 
 
@@ -29,13 +30,14 @@ def cluster_sizes(found: Findings) -> Array:
     return found.design.cells["people"].to_numpy().reshape(len(found.design.clusters), -1).sum(axis=1)
 
 
-def influence_table(found: Findings, top: int = 5) -> TextTable:
-    by_cluster, sizes = shifts(found), cluster_sizes(found)
+def influence_table(found: Findings, distinct: Distinct, top: int = 5) -> TextTable:
+    by_cluster = shifts(found)[:, list(map(found.spec.estimands.index, distinct.groups))]
+    sizes = cluster_sizes(found)
     rows = [
         [wording.name(found.design.clusters[at]), f"{sizes[at]:,}", *(f"{shift:+z.2f}" for shift in by_cluster[at])]
         for at in most_influential(by_cluster)[:top]
     ]
-    return ["Cluster left out", "Observations", *found.spec.estimands], rows
+    return ["Cluster left out", "Observations", *map(distinct.title, distinct.groups)], rows
 
 
 def fits_named(left_out: list[str | None], most: int = 12) -> str:
@@ -68,8 +70,8 @@ def component_table(found: Findings) -> TextTable:
     return ["Quantity", "Of", "Estimate"], rows
 
 
-def imputation_table(found: Findings) -> TextTable:
-    columns = found.tidy().select("estimand", "estimator", "fmi", "riv", "mc_error", "se").iter_rows()
+def imputation_table(found: Findings, distinct: Distinct) -> TextTable:
+    columns = distinct.titled(found.tidy()).select("estimand", "estimator", "fmi", "riv", "mc_error", "se").iter_rows()
     rows = [
         [
             *keys,

@@ -4,6 +4,7 @@ import polars as pl
 
 from lcrt_std.errors import listing
 from lcrt_std.reporting import wording
+from lcrt_std.results.equalities import Distinct
 from lcrt_std.results.findings import Findings
 
 CAUTION = (
@@ -12,13 +13,14 @@ CAUTION = (
 )
 
 
-def effect_table(found: Findings) -> wording.TextTable:
+def effect_table(found: Findings, distinct: Distinct | None = None) -> wording.TextTable:
     """The adjusted effects and their average, with each time's weight in the overall estimand."""
     ratio, first = wording.is_ratio(found), found._by_time.identified[0]
     by_time = found.exposure_effects(ratio).join(found.exposure_weights(), on=["estimand", "exposure"], how="left")
     average = found.exposure_average(first, exponentiate=ratio).with_columns(exposure=pl.lit("average"))
     table = pl.concat([by_time.sort("exposure"), average], how="diagonal_relaxed").filter(estimator="adjusted")
     table = table.sort(pl.col("estimand").cast(pl.Enum(found.spec.estimands)), maintain_order=True)
+    table = distinct.titled(table) if distinct else table
     header, rows = wording.estimate_table(found, table.drop("estimator"))
     weights = [wording.fixed(weight, 2) for weight in table["weight"]]
     return [*header, "Weight"], [[*row, weight] for row, weight in zip(rows, weights)]
@@ -34,8 +36,9 @@ def time_table(found: Findings) -> wording.TextTable:
     return ["Exposure", "Periods", "Treated clusters", "Control clusters"], rows
 
 
-def constancy_table(found: Findings) -> wording.TextTable:
-    rows = [[*row[:2], *wording.f_test_cells(row[2:], "too few times")] for row in found.exposure_test().iter_rows()]
+def constancy_table(found: Findings, distinct: Distinct | None = None) -> wording.TextTable:
+    tests = distinct.titled(found.exposure_test()) if distinct else found.exposure_test()
+    rows = [[*row[:2], *wording.f_test_cells(row[2:], "too few times")] for row in tests.iter_rows()]
     return ["Estimand", "Estimator", "F", "df1", "df2", "p"], rows
 
 

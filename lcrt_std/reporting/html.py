@@ -1,21 +1,35 @@
 """A result as one self-contained web page, and as a fragment for notebooks."""
 
 import os
+from dataclasses import replace
 
 from lcrt_std.common.atomic import atomic_path, check_writable
-from lcrt_std.errors import listing, plural
+from lcrt_std.errors import OptionError, listing, plural
 from lcrt_std.formula.terms import parse_formula
-from lcrt_std.reporting import diagnostics, exposure, markup, methods, subgroups, wording
+from lcrt_std.reporting import answer, diagnostics, exposure, markup, methods, participants, subgroups, wording
 from lcrt_std.reporting.markup import element
 from lcrt_std.reporting.plots import plot
+from lcrt_std.results import equalities
+from lcrt_std.results.equalities import Distinct
 from lcrt_std.results.findings import ESTIMATORS, Findings
+from lcrt_std.spec import require_choice
 
 # The browser itself then refuses scripts and any request.
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def report(found: Findings, path: str | os.PathLike[str] | None = None, overwrite: bool = False) -> str:
+def report(
+    found: Findings, path: str | os.PathLike[str] | None = None, overwrite: bool = False, estimand: str | None = None
+) -> str:
     """The page's HTML, which is also written to `path` if that is given."""
+    if estimand is not None:
+        require_choice("estimand", estimand, found.spec.estimands)
+        if found._prespecified not in (None, estimand):
+            raise OptionError(
+                f"This result records {found._prespecified} as pre-specified, so its report cannot say that of "
+                f"{estimand}. Drop estimand=; the report's tables have every estimand."
+            )
+        found = replace(found, _prespecified=estimand)
     if path is not None:
         check_writable(path, overwrite)
     page = _page(found)
@@ -27,13 +41,16 @@ def report(found: Findings, path: str | os.PathLike[str] | None = None, overwrit
 
 def notebook_html(found: Findings) -> str:
     """The summary as tables. The classes stop Jupyter from typesetting a label that holds `$`."""
+    distinct = equalities.overall(found)
+    tests = answer.size_test_table(found, distinct)
     parts = [
         f'<div class="lcrt-std tex2jax_ignore mathjax_ignore"><style>{markup.SHARED_STYLE}</style>',
         element("strong", "Model-robust standardization"),
-        _warnings(found),
+        _warnings("Warnings", found.warnings),
         markup.facts(wording.design_facts(found) + wording.model_facts(found)),
-        _estimate_table(found),
-        markup.table(wording.test_table(found), "Tests for informative sizes"),
+        _estimate_table(found, distinct),
+        _once(distinct),
+        markup.table(tests, "Tests for informative sizes") if tests[1] else "",
         *_exposure_tables(found),
         *_subgroup_tables(found),
         element("strong", "Notes") + markup.bullets(found.notes) if found.notes else "",
@@ -43,23 +60,24 @@ def notebook_html(found: Findings) -> str:
 
 
 def _page(found: Findings) -> str:
-    design = found.design
+    design, distinct = found.design, equalities.overall(found)
     title = f"Effect of treatment on {parse_formula(found.spec.formula).response}"
     sections = {
-        "Design": _design(found),
+        "Estimates": _estimates(found, distinct),
         "Estimands": _estimands(found),
-        "Estimates": _estimates(found),
+        "Design": _design(found),
+        "Flow of clusters and people": participants.flow_section(found),
+        "Baseline characteristics": participants.baseline_section(found),
         "Effects by period": _periods(found),
         "Effects by exposure time": _exposure(found),
         "Subgroups": _subgroups(found),
-        "Informative sizes": _size_tests(found),
-        "Diagnostics": _diagnostics(found),
+        "Informative sizes": _size_tests(found, distinct),
+        "Diagnostics": _diagnostics(found, distinct),
         "Working model": _working_model(found),
         "Methods": [element("p", methods.methods_paragraph(found))],
         "Provenance": [markup.facts(found.provenance.facts())] if found.provenance else [],
     }
     ids = {name: name.lower().replace(" ", "-") for name, parts in sections.items() if parts}
-    alert = f'<p class="warning">This analysis has <a href="#diagnostics">{plural(len(found.warnings), "warning")}</a>'
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         f'<meta http-equiv="Content-Security-Policy" content="{POLICY}">',
@@ -68,28 +86,51 @@ def _page(found: Findings) -> str:
         f'<style>{markup.PAGE_STYLE}{markup.SHARED_STYLE}</style>\n</head>\n<body class="lcrt-std">\n<header>',
         element("h1", title),
         element("p", f"Cluster-randomized trial, {design.name}; analysed by model-robust standardization", "aside"),
-        "<nav>" + " ".join(f'<a href="#{anchor}">{name}</a>' for name, anchor in ids.items()) + "</nav>",
-        f"{alert}, under Diagnostics, to read before relying on its numbers.</p>" if found.warnings else "",
         "</header>\n<main>",
+        *_answer(found, distinct),
+        "<nav>" + " ".join(f'<a href="#{anchor}">{name}</a>' for name, anchor in ids.items()) + "</nav>",
     ]
     for name, anchor in ids.items():
         lines += [f'<section id="{anchor}">', element("h2", name), *sections[name], "</section>"]
     return "\n".join(filter(None, lines)) + "\n</main>\n</body>\n</html>\n"
 
 
-def _figure(found: Findings, kind: str, alternative: str, caption: str) -> str:
+def _answer(found: Findings, distinct: Distinct) -> list[str]:
+    if estimand := found._prespecified:
+        said = element("p", answer.headline(found, estimand), "headline")
+        said += element("p", answer.explanation(found, estimand, distinct))
+    else:
+        said = element("p", answer.NOT_NAMED) + markup.bullets(answer.every_estimand(found, distinct))
+    bearing, others = answer.cautions(found)
+    count = f'<a href="#diagnostics">{plural(len(others), "warning")}</a>'
+    return [
+        f'<div class="answer">{said}</div>',
+        _warnings("Read before relying on this", bearing),
+        f'<p class="aside">Diagnostics has {count} about other parts of the analysis.</p>' if others else "",
+    ]
+
+
+def _once(distinct: Distinct) -> str:
+    said = answer.equalities_text(distinct)
+    return element("p", said) if said else ""
+
+
+def _figure(found: Findings, kind: str, alternative: str, caption: str, **options: str) -> str:
     from lcrt_std.reporting.plots.canvas import svg
 
-    return markup.figure(svg(plot(found, kind)), alternative, caption)
+    return markup.figure(svg(plot(found, kind, **options)), alternative, caption)
 
 
-def _warnings(found: Findings) -> str:
-    listed = element("strong", "Warnings") + markup.bullets(found.warnings)
-    return f'<div class="warning">{listed}</div>' if found.warnings else ""
+def _warnings(title: str, warnings: list[str]) -> str:
+    return f'<div class="warning">{element("strong", title)}{markup.bullets(warnings)}</div>' if warnings else ""
 
 
-def _estimate_table(found: Findings) -> str:
-    return markup.table(wording.estimate_table(found), f"Treatment effect: {wording.effect_name(found)}")
+def _distinct_estimates(found: Findings, distinct: Distinct) -> wording.TextTable:
+    return wording.estimate_table(found, distinct.titled(found.tidy(wording.is_ratio(found))))
+
+
+def _estimate_table(found: Findings, distinct: Distinct) -> str:
+    return markup.table(_distinct_estimates(found, distinct), f"Treatment effect: {wording.effect_name(found)}")
 
 
 def _design(found: Findings) -> list[str]:
@@ -110,8 +151,7 @@ def _design(found: Findings) -> list[str]:
 def _estimands(found: Findings) -> list[str]:
     introduction = (
         "An estimand is the question that an estimate answers. Each compares the average outcome if everyone were "
-        "treated with the average if no one were; they differ in who counts how much. The protocol should name one "
-        "as primary."
+        "treated with the average if no one were; they differ in who counts how much."
     )
     meanings = methods.estimand_meanings(found).items()
     return [
@@ -120,28 +160,38 @@ def _estimands(found: Findings) -> list[str]:
     ]
 
 
-def _estimates(found: Findings) -> list[str]:
+def _estimates(found: Findings, distinct: Distinct) -> list[str]:
     introduction = (
         f"Effects are {wording.effect_name(found)}s of treatment against control, so {int(wording.is_ratio(found))} "
-        "means no effect. Unadjusted estimates use the outcomes alone. Adjusted estimates answer the same question "
-        "with the help of the working model, which can make them more precise."
+        "means no effect."
     )
+    if not distinct.is_unadjusted:
+        introduction += (
+            " Unadjusted estimates use the outcomes alone. Adjusted estimates answer the same question with the help "
+            "of the working model, which can make them more precise."
+        )
     key = (
         "mu(1) and mu(0) are the estimated average outcomes with and without treatment. SE: standard error; CI: "
         "confidence interval; df: degrees of freedom"
         + ("; FMI: fraction of missing information" if found.imputations else "")
         + "".join(f"; {name}: {methods.COMPARATORS[name]}" for name in found.estimates.estimators[len(ESTIMATORS) :])
     )
-    header, rows = wording.estimate_table(found)
+    header, rows = _distinct_estimates(found, distinct)
     at = header.index("Estimate")
     adjusted = "; ".join(f"{row[0]} {row[at]} ({row[at + 2]})" for row in rows if row[1] == "adjusted")
     alternative = f"Forest plot of {wording.effect_name(found)}s. Adjusted estimates: {adjusted}."
     caption = f"Estimates with {wording.confidence(found)} confidence intervals."
+    measures, omitted = answer.measure_table(found, distinct)
+    has_both = len(measures[0]) > 2
+    how = ["Each has its own jackknife interval, a ratio's on the log scale."] if has_both else []
     return [
         element("p", introduction),
-        _estimate_table(found),
+        _once(distinct),
+        _estimate_table(found, distinct),
         element("p", key + ".", "aside"),
-        _figure(found, "forest", alternative, caption),
+        markup.table(measures, "Absolute and relative effects, adjusted", labels=1) if has_both else "",
+        element("p", " ".join(how + omitted), "aside"),
+        _figure(found, "forest", alternative, caption) if len(rows) > 1 else "",
     ]
 
 
@@ -149,24 +199,26 @@ def _periods(found: Findings) -> list[str]:
     kept = found.design.kept_periods
     if len(found.design.periods) == 1:
         return []
-    table = found.period_effects(wording.is_ratio(found)).filter(estimator="adjusted")
+    if len(kept) == 1:
+        return [element("p", f"Only period {wording.name(kept[0])} has both arms, so its effect is the overall one.")]
+    distinct = equalities.by_period(found)
+    table = distinct.rows(found.period_effects(wording.is_ratio(found))).filter(estimator="adjusted")
     header, rows = wording.estimate_table(found, table)
     at = header.index("Estimate")
     # One row a period and one column an estimand keeps 60 periods to a page or two.
     cells = [row[at] if row[at + 2] == wording.NOTHING else f"{row[at]} ({row[at + 2]})" for row in rows]
-    columns = {name: cells[k * len(kept) : (k + 1) * len(kept)] for k, name in enumerate(found.spec.estimands)}
-    columns["h-iATE"] = columns.pop("v-iATE")
-    names = [name.replace("h-iATE", "h-iATE and v-iATE") for name in columns]
-    lines = [list(line) for line in zip(map(wording.name, kept), *columns.values())]
+    names = list(map(distinct.title, distinct.groups))
+    columns = [cells[k * len(kept) : (k + 1) * len(kept)] for k in range(len(names))]
+    lines = [list(line) for line in zip(map(wording.name, kept), *columns)]
     introduction = (
         "The effect within each period that has both arms. These rest on less data than the overall estimates, so "
-        "they vary more. Within one period, h-iATE and v-iATE are the same."
+        f"they vary more. Within one period {' and '.join(name for name in names if ' = ' in name)} by design."
     )
     alternative = f"The {wording.effect_name(found)} in {plural(len(kept), 'period')}; the next table has the numbers."
     caption = f"Adjusted {wording.effect_name(found)} ({header[at + 2]}) in each period"
     return [
         element("p", introduction),
-        _figure(found, "periods", alternative, "The dashed line is the estimate over all periods."),
+        _figure(found, "periods", alternative, "Dashed lines are the estimates over all periods."),
         markup.table((["Period", *names], lines), caption, labels=1),
     ]
 
@@ -175,10 +227,11 @@ def _exposure_tables(found: Findings) -> list[str]:
     if not found._exposures:
         return []
     caption = f"Adjusted {wording.effect_name(found)} at each exposure time, and its weight in the overall estimand"
+    distinct = equalities.by_exposure(found)
     return [
-        markup.table(exposure.effect_table(found), caption),
+        markup.table(exposure.effect_table(found, distinct), caption),
         markup.table(exposure.time_table(found), "What each exposure time rests on"),
-        markup.table(exposure.constancy_table(found), "Tests that the effect is constant over exposure time"),
+        markup.table(exposure.constancy_table(found, distinct), "Tests that the effect is constant over exposure time"),
     ]
 
 
@@ -196,7 +249,8 @@ def _exposure(found: Findings) -> list[str]:
 
 def _subgroup_tables(found: Findings) -> list[str]:
     captions = f"Adjusted {wording.effect_name(found)} in each subgroup", "Tests that the subgroups' effects are equal"
-    return list(map(markup.table, subgroups.subgroup_tables(found), captions)) if found._subgroups else []
+    tables = subgroups.subgroup_tables(found, equalities.by_subgroup(found)) if found._subgroups else ()
+    return list(map(markup.table, tables, captions))
 
 
 def _subgroups(found: Findings) -> list[str]:
@@ -206,24 +260,32 @@ def _subgroups(found: Findings) -> list[str]:
         f"The analysis was repeated for each value of “{found.spec.subgroup}”. Judge whether the effect differs by the "
         f"test of equality, and not by which intervals exclude no effect. {subgroups.SIMULTANEOUS}"
     )
-    alternative = "Forest plot of the adjusted h-iATE in each subgroup; the next table has the numbers."
-    figure = _figure(found, "subgroups", alternative, "The tables give the other estimands too.")
+    estimand = found._prespecified or "h-iATE"
+    alternative = f"Forest plot of the adjusted {estimand} in each subgroup; the next table has the numbers."
+    figure = _figure(found, "subgroups", alternative, "The tables give every estimand.", estimand=estimand)
     return [element("p", introduction), figure, *_subgroup_tables(found)]
 
 
-def _size_tests(found: Findings) -> list[str]:
+def _size_tests(found: Findings, distinct: Distinct) -> list[str]:
+    table = answer.size_test_table(found, distinct)
+    if not table[1]:
+        return [element("p", "The four estimands are equal by design, so there is nothing to test.")]
     introduction = (
         "The estimands differ when the effect depends on how many people a cluster or a period has. A small p-value "
         "is evidence that they differ, so that the choice of estimand matters; a large one does not show that they "
-        "are equal. The global test compares h-iATE, h-cATE, v-iATE and v-cATE at once."
+        "are equal."
     )
-    return [element("p", introduction), markup.table(wording.test_table(found), "Tests that estimands are equal")]
+    if table[1][0][0] == "global":
+        introduction += " The global test compares h-iATE, h-cATE, v-iATE and v-cATE at once."
+    return [element("p", introduction), markup.table(table, "Tests that estimands are equal")]
 
 
-def _diagnostics(found: Findings) -> list[str]:
-    parts = [_warnings(found) or element("p", "The analysis gave no warnings.")]
-    if found.notes:
-        parts += [element("h3", "Notes"), markup.bullets(found.notes)]
+def _diagnostics(found: Findings, distinct: Distinct) -> list[str]:
+    bearing, others = answer.cautions(found)
+    said = "The warnings that bear on the answer stand under it." if bearing else "No warning bears on the answer."
+    parts = [element("p", said), _warnings("Other warnings", others)]
+    if notes := [note for note in found.notes if note not in bearing]:
+        parts += [element("h3", "Notes"), markup.bullets(notes)]
     parts += [element("h3", "Convergence"), markup.facts(diagnostics.convergence_facts(found))]
     if (components := diagnostics.component_table(found))[1]:
         parts += [element("h3", "Variances and correlations"), markup.table(components, "In the working model")]
@@ -232,11 +294,11 @@ def _diagnostics(found: Findings) -> list[str]:
             scale = ", on the link scale" if latent else ""
             meaning = f"ICC: intraclass correlation, given the model's covariates{scale}."
             parts.append(element("p", meaning, "aside"))
-    return [*parts, *_influence(found), *_attendance(found), *_imputation(found)]
+    return [*parts, *_influence(found, distinct), *_attendance(found), *_imputation(found, distinct)]
 
 
-def _influence(found: Findings) -> list[str]:
-    table = diagnostics.influence_table(found)
+def _influence(found: Findings, distinct: Distinct) -> list[str]:
+    table = diagnostics.influence_table(found, distinct)
     alternative = f"The change in each estimate when a cluster is left out. Cluster {table[1][0][0]} changes it most."
     caption = "A bar to the right means that the estimate is higher without that cluster."
     return [
@@ -263,7 +325,7 @@ def _attendance(found: Findings) -> list[str]:
     ]
 
 
-def _imputation(found: Findings) -> list[str]:
+def _imputation(found: Findings, distinct: Distinct) -> list[str]:
     if not found.imputations:
         return []
     introduction = (
@@ -272,7 +334,7 @@ def _imputation(found: Findings) -> list[str]:
         "missing values, and RIV the relative increase in variance. The Monte Carlo error is how much an estimate "
         "would vary on imputing again."
     )
-    table = markup.table(diagnostics.imputation_table(found), "What the missing values cost")
+    table = markup.table(diagnostics.imputation_table(found, distinct), "What the missing values cost")
     parts, model = [element("h3", "Imputation"), element("p", introduction), table], found._imputation_model
     if model is not None and model.profile is not None and "imputed" in model.profile["values"]:
         caption = (

@@ -33,25 +33,39 @@ h1 { font-size: 1.7em; line-height: 1.25; margin: 0 0 .2em; }
 h2 { font-size: 1.3em; margin: 1.8em 0 .5em; padding-bottom: .15em; border-bottom: 2px solid #0072b2; }
 h3 { font-size: 1.05em; margin: 1.4em 0 .3em; }
 h1, p { overflow-wrap: break-word; }
-h2, h3, caption { break-after: avoid; }
+h2, h3, h2 + p, h3 + p, caption { break-after: avoid; }
+.scroll + .aside { break-before: avoid; }
+section:not(#methods) p, dl { break-inside: avoid; }
 a { color: #005a8d; }
 nav a { margin-right: .7em; display: inline-block; font-size: .9em; }
 table { font-size: .9em; }
 figure { margin: 1.2em 0; }
-figure, tr, .warning, .whole { break-inside: avoid; }
+figure, tr, li, .whole, .grouped tbody { break-inside: avoid; }
+.answer { border-left: 4px solid #0072b2; background: #0072b214; padding: .1em 1em; margin: .8em 0; }
+.headline { font-size: 1.2em; font-weight: 600; line-height: 1.35; }
+.answer li { margin: .3em 0; font-weight: 600; }
+.answer ul { margin-bottom: 1em; }
+td.treated { background: #0072b229; }
+td.implementation { background: #e69f0040; }
 img { width: 100%; height: auto; }
 figcaption, .aside { color: #505050; font-size: .9em; }
-@page { margin: 16mm; }
+@page { margin: 16mm 16mm 18mm;
+  @bottom-center { content: "Page " counter(page) " of " counter(pages); font: 8pt sans-serif; color: #505050; } }
 @media print {
-  body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; }
+  body { font-size: 9pt; line-height: 1.4; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   nav { display: none; }
   a { color: inherit; text-decoration: none; }
-  img { max-height: 215mm; object-fit: contain; }
-  .lcrt-std .scroll { overflow: visible; }
+  img { max-height: 150mm; object-fit: contain; }
+  figure { margin: .8em 0; }
+  caption { white-space: nowrap; }
+  #flow-of-clusters-and-people table, #baseline-characteristics table { font-size: .82em; }
+  h2 { margin-top: 1.3em; }
+  body.lcrt-std table tr th, body.lcrt-std table tr td { padding: .12em .45em; }
+  body.lcrt-std .scroll { overflow: visible; }
 }
 """
 LONG_TEXT = 24
-ROWS_KEPT_TOGETHER = 26
+ROWS_KEPT_TOGETHER = 16
 
 
 def text(value: str) -> str:
@@ -70,22 +84,30 @@ def facts(pairs: Iterable[tuple[str, str]]) -> str:
     return f"<dl>{''.join(element('dt', name) + element('dd', value) for name, value in pairs)}</dl>"
 
 
-def table(content: TextTable, caption: str, labels: int = 2) -> str:
-    """The first `labels` columns are text. With several, a repeated first one is shown once."""
+def table(content: TextTable, caption: str, labels: int = 2, shades: list[list[str]] | None = None) -> str:
+    """The first `labels` columns are text. With several, a repeated first one is shown once.
+
+    `shades` gives each cell a class.
+    """
     header, rows = content
     head = "".join(element("th", name, "text" if k < labels else "") for k, name in enumerate(header))
     lines = []
     for at, row in enumerate(rows):
         first = labels == 1 or not at or row[0] != rows[at - 1][0]
         cells = [
-            element("td", value if first or k else "", _cell_class(value, k < labels)) for k, value in enumerate(row)
+            element(
+                "td", value if first or k else "", _cell_class(value, k < labels) or (shades[at][k] if shades else "")
+            )
+            for k, value in enumerate(row)
         ]
         classes = ["first"] if first else []
         if header[1] == "Estimator" and row[1] == "adjusted":
             classes.append("main")
         kinds = " ".join(classes)
-        lines.append((f'<tr class="{kinds}">' if kinds else "<tr>") + "".join(cells) + "</tr>\n")
-    frame = "scroll whole" if len(rows) <= ROWS_KEPT_TOGETHER else "scroll"
+        # The rows under one label are a body of their own, which a page break does not divide.
+        start = "</tbody><tbody>" if first and at and labels > 1 else ""
+        lines.append(start + (f'<tr class="{kinds}">' if kinds else "<tr>") + "".join(cells) + "</tr>\n")
+    frame = "scroll whole" if len(rows) <= ROWS_KEPT_TOGETHER else "scroll grouped" if labels > 1 else "scroll"
     return (
         f'<div class="{frame}"><table>{element("caption", caption)}'
         f"<thead><tr>{head}</tr></thead><tbody>\n{''.join(lines)}</tbody></table></div>"

@@ -102,6 +102,8 @@ def _data(found: Findings, formula: Formula) -> list[str]:
             f"Clusters were randomized {wording.allocation(found)}. Outcomes and residuals were weighted by the "
             f"inverse of the chance of the cell's own arm, which was held fixed in the jackknife.{lost}"
         )
+    if spec.sequence:
+        sentences.append(f"Each cluster's sequence was given by “{spec.sequence}”.")
     if spec.subject:
         people = f" of {plural(design.attendance.people, 'person', 'people')}" if design.attendance else ""
         sentences.append(f"It followed a cohort{people}, identified within clusters by “{spec.subject}”.")
@@ -133,6 +135,7 @@ def _estimands(found: Findings, formula: Formula) -> list[str]:
         "We estimated the horizontal and vertical individual- and cluster-average treatment effects (h-iATE, h-cATE, "
         f"v-iATE and v-cATE){weighted} as marginal {effect}s of treatment against control"
         f"{f', over {periods}' if len(design.periods) > 1 else ''}.",
+        *([f"The pre-specified estimand was {found._prespecified}."] if found._prespecified else []),
         f"v-cATE gave each {'cluster-period' if spec.v_cate == 'cell' else 'period'} equal weight.",
     ]
     if spec.distribution.is_count and formula.offsets and not spec.person_time:

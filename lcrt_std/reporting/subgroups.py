@@ -4,6 +4,7 @@ import polars as pl
 
 from lcrt_std.reporting import wording
 from lcrt_std.results.comparison import Comparison, subgroup_comparison
+from lcrt_std.results.equalities import Distinct
 from lcrt_std.results.findings import ESTIMATORS, Findings
 
 SIMULTANEOUS = "Simultaneous intervals hold for all the rows that are compared, at once."
@@ -61,9 +62,13 @@ def equality_table(comparisons: list[Comparison]) -> wording.TextTable:
     return ["Estimand", "Estimator", "F", "df1", "df2", "p"], rows
 
 
-def subgroup_tables(found: Findings) -> tuple[wording.TextTable, wording.TextTable]:
+def subgroup_tables(found: Findings, distinct: Distinct | None = None) -> tuple[wording.TextTable, wording.TextTable]:
     """The adjusted effects, and the tests that they are equal."""
-    comparisons = [subgroup_comparison(found, estimand, "adjusted") for estimand in found.spec.estimands]
+    estimands = distinct.estimands if distinct else found.spec.estimands
+    comparisons = [subgroup_comparison(found, estimand, "adjusted") for estimand in estimands]
     tables = list(map(comparison_table, comparisons))
     header = [wording.name(found.spec.subgroup) if name == "Name" else name for name in tables[0][0]]
-    return (header, [row for _, rows in tables for row in rows]), equality_table(comparisons)
+    effects, tests = (header, [row for _, rows in tables for row in rows]), equality_table(comparisons)
+    for row in [*effects[1], *tests[1]]:
+        row[0] = distinct.title(row[0]) if distinct else row[0]
+    return effects, tests

@@ -13,7 +13,7 @@ from lcrt_std.spec import Spec, require_choice
 
 CONTENTS: tuple[str, ...] = ("estimates", "tests", "periods", "arms", "replicates", "cells")
 OF_EXPOSURE = ("exposure", "exposure_average", "exposure_test", "exposure_times", "exposure_weights")
-CONTENTS += (*OF_EXPOSURE, "subgroups")
+CONTENTS += (*OF_EXPOSURE, "subgroups", "baseline", "baseline_by_sequence", "flow", "effect_measures")
 
 FORMULA_START = r"^(\s*[=+\-@]|[\t\r])"
 NUMBER = r"^ *[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)? *$"
@@ -56,6 +56,14 @@ def table_of(found: Findings, content: str, exponentiate: bool = False, contrast
             return times.with_columns(periods=pl.Series(listed))
         case "exposure_weights":
             return found.exposure_weights()
+        case "baseline":
+            return found.baseline()
+        case "baseline_by_sequence":
+            return found.baseline("sequence")
+        case "flow":
+            return found.flow()
+        case "effect_measures":
+            return found.effect_measures()
         case "subgroups":
             return subgroup_frame(found, exponentiate)
     return found.tidy(exponentiate)

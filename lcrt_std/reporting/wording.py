@@ -33,11 +33,14 @@ def name(value: object) -> str:
     return visible(label(value))
 
 
-def effect_name(found: Findings) -> str:
-    quantity, scale = "rate" if found.spec.person_time else found.spec.distribution.quantity, found.spec.scale
-    if scale == "log_odds_ratio":
+def quantity(found: Findings) -> str:
+    return "rate" if found.spec.person_time else found.spec.distribution.quantity
+
+
+def effect_name(found: Findings, scale: str | None = None) -> str:
+    if (scale := scale or found.spec.scale) == "log_odds_ratio":
         return "odds ratio"
-    return f"{quantity} {'difference' if scale == 'difference' else 'ratio'}"
+    return f"{quantity(found)} {'difference' if scale == 'difference' else 'ratio'}"
 
 
 def is_ratio(found: Findings) -> bool:

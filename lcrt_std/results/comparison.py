@@ -49,15 +49,52 @@ class Comparison:
 
     @cached_property
     def warnings(self) -> list[str]:
-        """Why the comparison may mislead. Each result keeps its own warnings."""
+        """Why the comparison may mislead. Each result keeps its own warnings.
+
+        Returns:
+            A list of sentences, which is empty if nothing was noticed.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+            >>> joint = lcrt_std.fit(trial, "y ~ factor(period) + trt", subgroup="x1").subgroups()
+            >>> joint.warnings
+            []
+        """
         return comparison_warnings(self._results)
 
     def covariance(self) -> Array:
-        """Of the estimates, in the order of `names`. For a ratio it is on the log scale."""
+        """The covariance of the estimates, from leaving each cluster out of all the results at once.
+
+        Returns:
+            A square array in the order of `names`. A ratio is on the log scale.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+            >>> joint = lcrt_std.fit(trial, "y ~ factor(period) + trt", subgroup="x1").subgroups()
+            >>> joint.covariance().shape
+            (2, 2)
+        """
         return pooled_covariance(self._effects)
 
     def tidy(self, exponentiate: bool = False) -> pl.DataFrame:
-        """One row for each result. The columns that start with `simultaneous` allow for looking at all of them."""
+        """Each result's estimate, with its own interval and one that holds for all of them at once.
+
+        Args:
+            exponentiate: True gives a ratio's estimate and limits as ratios. Its `se` stays that of the log.
+
+        Returns:
+            A row for each `name`, with `estimate`, `se`, `df`, `lower`, `upper` and `p_value`. `simultaneous_lower`,
+            `simultaneous_upper` and `simultaneous_p_value` allow for looking at every row.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+            >>> joint = lcrt_std.fit(trial, "y ~ factor(period) + trt", subgroup="x1").subgroups()
+            >>> joint.tidy()["estimate"].round(2).to_list()
+            [0.51, 0.3]
+        """
         pooled = pool_fits(self._effects)
         largest = LargestT(self.covariance(), float(pooled.df.min()))
         margin = largest.critical(self._first.spec.confidence) * pooled.se
@@ -70,23 +107,65 @@ class Comparison:
         return pl.DataFrame({"name": self.names}).hstack(self._numbers(pooled, together, exponentiate))
 
     def contrast(self, weights: Any, exponentiate: bool = False) -> pl.DataFrame:
-        """A weighted sum of the estimates, such as `[-1, 1]` or `{"men": 1, "women": -1}`, in one row.
+        """A weighted sum of the estimates, such as the difference between two subgroups.
 
-        A list of such lists gives a row for each. With `exponentiate`, a difference of logs is a ratio of ratios.
+        Args:
+            weights: A number for each result, as in `[-1, 1]` or `{"men": 1, "women": -1}`. A list of lists gives a row
+                for each.
+            exponentiate: True turns a difference of logs into a ratio of ratios.
+
+        Returns:
+            A row with `estimate`, `se`, `df`, `lower`, `upper` and `p_value`.
+
+        Raises:
+            OptionError: The weights do not fit the results, or the results are on different scales.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+            >>> joint = lcrt_std.fit(trial, "y ~ factor(period) + trt", subgroup="x1").subgroups()
+            >>> round(joint.contrast({"1": 1, "0": -1})["estimate"].item(), 2)
+            -0.21
         """
-        self.require_one_scale()
+        self._require_one_scale()
         return self._numbers(pool_fits(self._effects @ self._matrix(weights).T), {}, exponentiate)
 
     def equality_test(self) -> pl.DataFrame:
-        """The F test that all the effects are equal, in one row."""
-        self.require_one_scale()
+        """The F test that all the effects are equal.
+
+        Returns:
+            One row with `statistic`, `df1`, `df2` and `p_value`.
+
+        Raises:
+            OptionError: The results are on different scales.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+            >>> joint = lcrt_std.fit(trial, "y ~ factor(period) + trt", subgroup="x1").subgroups()
+            >>> round(joint.equality_test()["p_value"].item(), 2)
+            0.11
+        """
+        self._require_one_scale()
         return test_table([vars(equality_test(self._effects))])
 
     @property
     def has_one_scale(self) -> bool:
+        """Whether the effects can be compared with each other.
+
+        Returns:
+            True if all the results were fitted with the same `scale`.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+            >>> joint = lcrt_std.fit(trial, "y ~ factor(period) + trt", subgroup="x1").subgroups()
+            >>> joint.has_one_scale
+            True
+        """
         return len({found.spec.scale for found in self._results.values()}) == 1
 
-    def require_one_scale(self) -> None:
+    def _require_one_scale(self) -> None:
         if not self.has_one_scale:
             scales = listing([f"{name} ({found.spec.scale})" for name, found in self._results.items()])
             raise OptionError(f"The effects are on different scales: {scales}. To compare them, fit with one scale=.")

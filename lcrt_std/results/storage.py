@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,6 +39,7 @@ def overview(found: Findings, exponentiate: bool = False, contrast: Any = None) 
         "contrast": contrast,
         "period_effects": found.period_effects(exponentiate),
         **{content: table_of(found, content, exponentiate) for content in further},
+        **({"prespecified_estimand": found._prespecified} if found._prespecified else {}),
         "working_model": found.working_model,
         "warnings": found.warnings,
         "notes": found.notes,
@@ -106,6 +107,8 @@ def load(path: str | os.PathLike[str], kind: type[Loaded]) -> Loaded:
         if version != FORMAT:
             raise ValueError(f"format {version!r}")
         found = decode(document["findings"], kind)
+        # Earlier releases kept it only outside the findings.
+        found = replace(found, _prespecified=found._prespecified or document.get("prespecified_estimand"))
         _require_consistent(found)
     except Exception as error:
         raise DataError(f"{path} is damaged ({type(error).__name__}: {error}). Save the result again.") from error
@@ -128,4 +131,14 @@ def _require_consistent(found: Findings) -> None:
     expected = (len(found.design.clusters) + 1, len(found.estimates.estimators), len(found.spec.estimands))
     if found.estimates.effects.shape[1:] != expected:
         raise ValueError("the replicates do not match the clusters")
+    if found._prespecified not in (None, *found.spec.estimands):
+        raise ValueError("the pre-specified estimand is not among the estimands")
+    if described := found._description:
+        sequences = described.sequences
+        if sequences.of_cluster.shape != (len(found.design.clusters),) or sequences.of_cluster.max() >= len(
+            sequences.names
+        ):
+            raise ValueError("the sequences do not match the clusters")
+        if any(len(one.groups) != len(sequences.names) + 2 for one in described.characteristics):
+            raise ValueError("the characteristics do not match the sequences")
     overview(found)

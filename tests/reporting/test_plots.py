@@ -121,9 +121,10 @@ def test_precise_estimates_keep_their_intervals_visible():
 
 def test_period_effects(odds):
     figure = odds.plot("periods")
-    assert len(figure.axes) == 4
-    for axes in figure.axes:
-        rows = odds.period_effects().filter(estimand=axes.get_title("left"), estimator="adjusted")
+    panels = [(axes, name) for axes in figure.axes for name in axes.get_title("left").split(" = ")]
+    assert len(figure.axes) == 3 and {name for _, name in panels} == set(odds.spec.estimands)
+    for axes, name in panels:
+        rows = odds.period_effects().filter(estimand=name, estimator="adjusted")
         assert axes.get_yscale() == "log"
         np.testing.assert_allclose(points(axes, "o")[:, 1], np.exp(rows["estimate"]))
         limits = np.array(axes.collections[1].get_segments())[..., 1]

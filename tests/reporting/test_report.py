@@ -121,7 +121,7 @@ def test_the_tables_hold_the_results(odds, page):
     expected = np.column_stack([np.exp(tidy.select("estimate", "lower", "upper").to_numpy()), tidy["p_value"]])
     np.testing.assert_allclose(shown, expected, atol=5e-4)
     for estimand in odds.spec.estimands:
-        column = "h-iATE and v-iATE" if "iATE" in estimand else estimand
+        column = "h-iATE = v-iATE" if "iATE" in estimand else estimand
         expected = odds.period_effects().filter(estimand=estimand, estimator="adjusted")
         shown = [values(row[column]) for row in parsed.table("in each period")]
         np.testing.assert_allclose(shown, np.exp(expected.select("estimate", "lower", "upper").to_numpy()), atol=5e-3)
@@ -153,17 +153,18 @@ def test_labels_stay_text(hostile):
     parsed = Page(html)
     assert parsed.table("largest changes")[0]["Cluster left out"] == SITE
     assert "grade<s>mid" in [row["Term"] for row in parsed.table("Coefficients")]
-    design = parsed.images()[0]
+    assert "grade: <s>mid" in [row["Characteristic"] for row in parsed.table("By condition")]
+    assert f"from {PERIOD}" in parsed.table("By sequence")[0]
+    design = parsed.images()[1]
     assert PERIOD in design["alt"]
     assert SITE in ET.fromstring(base64.b64decode(design["src"].split(",")[1])).itertext()
 
 
-def test_diagnostics_start_with_the_warnings(hostile):
+def test_diagnostics_hold_what_the_answer_does_not(hostile):
     found, html = hostile
-    assert 'warning">This analysis has <a href="#diagnostics">' in html.split("<main>")[0]
     parsed = Page(html[html.index('<section id="diagnostics">') :])
-    assert parsed.text.split()[:2] == ["Diagnostics", "Warnings"]
-    assert all(message in parsed.text for message in found.warnings + found.notes)
+    assert found.warnings and all(message in Page(html.split("<nav>")[0]).text for message in found.warnings)
+    assert all(message in parsed.text for message in found.notes)
     model = found.working_model
     shown = [float(row["Estimate"]) for row in parsed.table("In the working model")]
     assert shown == pytest.approx([*model.variances.values(), *model.icc.values()], rel=1e-3)
@@ -176,7 +177,8 @@ def test_imputation_figures_and_methods():
     found = lcrt_std.fit(imputed(trial(cohort=True, dropout=0.2)), BASE, subject="subject", imputation="copy")
     parsed = Page(found.report())
     shown = [[float(row["FMI"]), float(row["RIV"])] for row in parsed.table("missing values cost")]
-    np.testing.assert_allclose(shown, found.tidy().select("fmi", "riv").to_numpy(), atol=5e-4)
+    # After imputation a cohort's follow-up is complete, so each row stands for two estimands.
+    np.testing.assert_allclose(shown * 2, found.tidy().select("fmi", "riv").to_numpy(), atol=5e-4)
     assert f"{found.advisable_imputations} are advisable" in parsed.text
     assert "each of 3 imputed data sets. Estimates were pooled by Rubin's rules" in parsed.text
     assert "Barnard and Rubin's degrees of freedom (8 with complete data)" in parsed.text
@@ -258,6 +260,11 @@ METHODS = [
     (BINARY, BINARY | {"event": 0}, ["“y” was coded 0 = 1, 1 = 0", "risk differences"], ["log scale"]),
     (BINARY, BINARY | {"trials": "days"}, ["total over the number of people in “days”"], []),
     (BINARY, BINARY | {"trials": "days", "outcome_is": "mean"}, ["mean over the number of people in “days”"], []),
+    (COUNTS, COUNTS | {"person_time": "days"}, ["of person-time in “days”", "rate differences"], []),
+    ({"strata": 2, "clusters": 12}, {"strata": "stratum"}, ["within the strata of “stratum”"], []),
+    ({}, {"probability": "half"}, ["with the chances in “half”"], []),
+    ({}, {"by_exposure": True, "sequence": "start"}, ["at each exposure time", "sequence was given by “start”"], []),
+    ({}, {"subgroup": "x1", "formula": "y ~ trt"}, ["repeated for each value of “x1”"], []),
     ({}, {"aggregates_only": True}, ["Only aggregates left"], []),
     ({}, {"formula": BASE + " + factor(cluster)"}, ["averaged out of the predictions"], []),
     (BINARY, BINARY | {"formula": MIXED}, ["Laplace", "Hedeker"], ["quadrature", "restricted"]),
@@ -270,7 +277,8 @@ METHODS = [
 
 @pytest.mark.parametrize(("simulated", "options", "said", "unsaid"), METHODS, ids=[case[2][0] for case in METHODS])
 def test_the_methods_are_those_that_ran(simulated, options, said, unsaid):
-    found = lcrt_std.fit(trial(**simulated), **{"formula": BASE} | options)
+    start = pl.col("period").filter(pl.col("trt") == 1).min().over("cluster")
+    found = lcrt_std.fit(trial(**simulated).with_columns(half=0.5, start=start), **{"formula": BASE} | options)
     paragraph = methods_paragraph(found)
     assert found.working_model.description in paragraph
     assert [words for words in said if words not in paragraph] == []
@@ -296,7 +304,7 @@ def test_a_browser_shows_the_page_with_its_plots(hostile, tmp_path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    flags += ["--window-size=900,1100", f"--screenshot={tmp_path / 'page.png'}"]
+    flags += ["--window-size=900,3600", f"--screenshot={tmp_path / 'page.png'}"]
     subprocess.run([BROWSER, *flags, (tmp_path / "report.html").as_uri()], check=True, capture_output=True, timeout=120)
     pixels = imread(tmp_path / "page.png")[..., :3] * 255
     # Only the design grid has areas in the colour of treated cells.

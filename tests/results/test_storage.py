@@ -31,6 +31,9 @@ def assert_same(got, expected):
     if is_dataclass(expected):
         for one in fields(expected):
             assert_same(getattr(got, one.name), getattr(expected, one.name))
+    elif isinstance(expected, list):
+        for own, other in zip(got, expected, strict=True):
+            assert_same(own, other)
     elif isinstance(expected, pl.DataFrame):
         assert_frame_equal(got, expected, check_exact=True)
     else:

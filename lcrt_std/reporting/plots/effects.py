@@ -1,6 +1,7 @@
 """Estimates with their intervals: overall, period by period, and by exposure time."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -9,6 +10,8 @@ from matplotlib.lines import Line2D
 
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.plots import canvas
+from lcrt_std.results import equalities
+from lcrt_std.results.equalities import Distinct
 from lcrt_std.results.findings import ESTIMATORS, Findings
 from lcrt_std.spec import require_choice
 
@@ -27,11 +30,12 @@ def chosen(option: str, value: str | None, choices: Sequence[str]) -> list[str]:
 
 
 def forest(found: Findings, estimator: str | None = None) -> Figure:
-    estimators = chosen("estimator", estimator, found.estimates.estimators)
-    table = found.tidy(wording.is_ratio(found)).filter(pl.col("estimator").is_in(estimators))
+    estimators, distinct = chosen("estimator", estimator, found.estimates.estimators), equalities.overall(found)
+    distinct = replace(distinct, is_unadjusted=False) if estimator else distinct
+    table = distinct.rows(found.tidy(wording.is_ratio(found))).filter(pl.col("estimator").is_in(estimators))
     header, rows = wording.estimate_table(found, table)
     at = header.index("Estimate")
-    figure = canvas.new_figure(1.0 + 0.24 * len(table) + 0.14 * len(found.spec.estimands))
+    figure = canvas.new_figure(1.0 + 0.24 * len(table) + 0.14 * len(distinct.groups))
     axes = figure.subplots()
     limits = found.tidy().filter(pl.col("estimator").is_in(estimators)).select("lower", "upper").to_numpy()
     # Very precise estimates would shrink to dots on an axis that reached no effect.
@@ -46,9 +50,12 @@ def forest(found: Findings, estimator: str | None = None) -> Figure:
         axes.plot([row["lower"], row["upper"]], [y, y], color=colour, linewidth=1.6)
         axes.plot(row["estimate"], y, color=colour, marker=marker, ms=6)
         axes.annotate(f"{shown[at]} ({shown[at + 2]})", (1, y), (10, 0), weight=weight, **beside)  # type: ignore[arg-type]
+    is_merged = len(distinct.groups) < len(found.spec.estimands)
     for y, name, first in zip(heights, table["estimand"], table["estimand"].is_first_distinct()):
         if first:
-            axes.annotate(name, (0, y), (-112, 0), weight="bold", **beside)  # type: ignore[arg-type]
+            place = (-76, 0) if is_merged else (-112, 0)
+            side = "right" if is_merged else "left"
+            axes.annotate(distinct.title(name), (0, y), place, weight="bold", ha=side, **beside)  # type: ignore[arg-type]
     axes.annotate(f"Estimate ({header[at + 2]})", (1, -1.1), (10, 0), annotation_clip=False, **beside)  # type: ignore[arg-type]
     axes.set_yticks(heights, table["estimator"].to_list())
     axes.set(ylim=(heights[-1] + 0.7, -0.7), xlabel=canvas.effect_label(found) + aside)
@@ -60,7 +67,8 @@ def forest(found: Findings, estimator: str | None = None) -> Figure:
 
 
 def periods(found: Findings, estimand: str | None = None, estimator: str | None = None) -> Figure:
-    return _series(found, found.period_effects, found.design.kept_periods, "Period", estimand, estimator)
+    kept = found.design.kept_periods
+    return _series(found, found.period_effects, equalities.by_period(found), kept, "Period", estimand, estimator)
 
 
 def exposure(found: Findings, estimand: str | None = None, estimator: str | None = None) -> Figure:
@@ -70,29 +78,34 @@ def exposure(found: Findings, estimand: str | None = None, estimator: str | None
     if sum(map(len, spans)) <= MOST_LETTERS:
         names = [f"{time} ({span})" for time, span in zip(names, spans)]
         title += " (and the periods that it rests on)"
-    return _series(found, found.exposure_effects, names, title, estimand, estimator)
+    return _series(found, found.exposure_effects, equalities.by_exposure(found), names, title, estimand, estimator)
 
 
 def _series(
     found: Findings,
     table_of: Callable[[bool], pl.DataFrame],
+    distinct: Distinct,
     kept: Sequence[object],
     title: str,
     estimand: str | None,
     estimator: str | None,
 ) -> Figure:
-    """A panel for each estimand, with a point for each of the `kept` periods or times."""
-    estimands, ratio = chosen("estimand", estimand, found.spec.estimands), wording.is_ratio(found)
-    estimators = chosen("estimator", estimator or ("adjusted" if len(kept) > CROWDED else None), ESTIMATORS)
+    """A panel for each distinct estimand, with a point for each of the `kept` periods or times."""
+    estimands = chosen("estimand", estimand, found.spec.estimands) if estimand else distinct.estimands
+    is_single, ratio = len(kept) > CROWDED or distinct.is_unadjusted, wording.is_ratio(found)
+    estimators = chosen("estimator", estimator or ("adjusted" if is_single else None), ESTIMATORS)
     table = table_of(ratio).filter(pl.col("estimator").is_in(estimators))
     overall = found.tidy(ratio).filter(estimator=estimators[-1])
-    columns = 2 if len(kept) <= 10 and len(estimands) > 1 else 1
-    height = 2.8 if len(estimands) == 1 else 1.1 + 0.45 * columns
+    columns = 1 if len(kept) > 10 or len(estimands) == 1 else 3 if len(estimands) == 3 and len(kept) <= 6 else 2
+    height = 2.4 if len(estimands) == 1 else 1.55 if columns == 1 else 2.0
     figure, panels = canvas.panels(len(estimands), columns, height, sharex=True, sharey=True)
     size = 5 if len(kept) * len(estimators) <= 2 * CROWDED else 3
     for axes, name in zip(panels, estimands):
         canvas.effect_axis(axes, "y", found)
-        axes.axhline(overall.filter(estimand=name)["estimate"].item(), color=canvas.VERMILION, ls="--", linewidth=1)
+        # Estimands that are equal within periods may still differ overall.
+        members = [name] if estimand else distinct.groups[name]
+        for value in overall.filter(pl.col("estimand").is_in(members))["estimate"].unique(maintain_order=True):
+            axes.axhline(value, color=canvas.VERMILION, ls="--", linewidth=1)
         for k, method in enumerate(estimators):
             rows = table.filter(estimand=name, estimator=method)
             estimate, lower, upper = rows.select("estimate", "lower", "upper").to_numpy().T
@@ -102,7 +115,7 @@ def _series(
             for which, fill in ((np.isfinite(lower), colour), (np.isnan(lower), "white")):
                 axes.plot(x[which], estimate[which], ls="", marker=marker, ms=size, color=colour, mfc=fill)
         canvas.period_axis(axes, kept, 7.0 / columns)
-        axes.set_title(name)
+        axes.set_title(" = ".join(members))
     blanks = " (an effect that is undefined is left blank)" if table["estimate"].has_nulls() else ""
     figure.supxlabel(title + blanks, size=9)
     figure.supylabel(f"{canvas.effect_label(found)}, with {wording.confidence(found)} CI", size=9)

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from lcrt_std.errors import OptionError
 from lcrt_std.reporting import diagnostics
 from lcrt_std.reporting.plots import canvas
+from lcrt_std.results import equalities
 from lcrt_std.results.findings import Findings
 from lcrt_std.spec import require_choice, require_count
 
@@ -29,7 +30,9 @@ def influence(found: Findings, estimator: str = "adjusted", top: int | None = No
     heights = [2.3, named_height] if partial else [named_height]
     figure = canvas.new_figure(sum(heights) + 0.4)
     parts = figure.subfigures(len(heights), 1, height_ratios=heights, squeeze=False).ravel()
-    estimands = [(at, name) for at, name in enumerate(found.spec.estimands) if np.isfinite(shifts[:, at]).all()]
+    distinct = equalities.overall(found)
+    estimands = [(found.spec.estimands.index(name), distinct.title(name)) for name in distinct.groups]
+    estimands = [(at, title) for at, title in estimands if np.isfinite(shifts[:, at]).all()]
     reach = 1.1 * np.nanmax(np.abs(shifts)) or 1.0
     change = f"Change in the {estimator} estimate when the cluster is left out, in standard errors"
 

@@ -18,7 +18,7 @@ def of_subgroups(found: Findings, estimand: str = "h-iATE", estimator: str = "ad
 
 
 def forest(comparison: Comparison, title_end: str = "") -> Figure:
-    comparison.require_one_scale()
+    comparison._require_one_scale()
     found, ratio = comparison._first, shows_ratios(comparison)
     table, heights = comparison.tidy(ratio), np.arange(len(comparison.names))
     figure = canvas.new_figure(1.5 + 0.3 * len(table))
