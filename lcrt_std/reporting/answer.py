@@ -47,7 +47,7 @@ def _p(text: str) -> str:
 def headline(found: Findings, estimand: str) -> str:
     row, outcome = _shown(found, estimand), parse_formula(found.spec.formula).response
     return (
-        f"The {wording.effect_name(found)} in “{outcome}” for treatment against control is estimated as "
+        f"The {wording.effect_name(found)} for “{outcome}”, comparing treatment with control, is estimated as "
         f"{row['Estimate']} ({wording.confidence(found)} confidence interval {row['CI']}; {_p(row['p'])})."
     )
 

@@ -219,7 +219,7 @@ def _periods(found: Findings) -> list[str]:
     return [
         element("p", introduction),
         _figure(found, "periods", alternative, "Dashed lines are the estimates over all periods."),
-        markup.table((["Period", *names], lines), caption, labels=1),
+        *markup.in_blocks((["Period", *names], lines), caption, labels=1),
     ]
 
 
@@ -282,7 +282,7 @@ def _size_tests(found: Findings, distinct: Distinct) -> list[str]:
 
 def _diagnostics(found: Findings, distinct: Distinct) -> list[str]:
     bearing, others = answer.cautions(found)
-    said = "The warnings that bear on the answer stand under it." if bearing else "No warning bears on the answer."
+    said = "The warnings on the answer are at the top of this report." if bearing else "No warning bears on the answer."
     parts = [element("p", said), _warnings("Other warnings", others)]
     if notes := [note for note in found.notes if note not in bearing]:
         parts += [element("h3", "Notes"), markup.bullets(notes)]

@@ -1,6 +1,7 @@
 """Pieces of HTML. Each takes plain text and escapes it, so that a label from the data cannot become markup."""
 
 import base64
+import math
 from collections.abc import Iterable
 from html import escape
 
@@ -55,15 +56,17 @@ figcaption, .aside { color: #505050; font-size: .9em; }
   body { font-size: 9pt; line-height: 1.4; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   nav { display: none; }
   a { color: inherit; text-decoration: none; }
-  img { max-height: 150mm; object-fit: contain; }
+  img { max-height: 135mm; object-fit: contain; }
   figure { margin: .8em 0; }
   caption { white-space: nowrap; }
-  #flow-of-clusters-and-people table, #baseline-characteristics table { font-size: .82em; }
+  #flow-of-clusters-and-people table, #baseline-characteristics table, #effects-by-period table { font-size: .82em; }
   h2 { margin-top: 1.3em; }
   body.lcrt-std table tr th, body.lcrt-std table tr td { padding: .12em .45em; }
   body.lcrt-std .scroll { overflow: visible; }
 }
 """
+# What fits across a printed page, in letters; a wider table is cut into blocks of columns.
+PAGE_LETTERS = 118
 LONG_TEXT = 24
 ROWS_KEPT_TOGETHER = 16
 
@@ -112,6 +115,32 @@ def table(content: TextTable, caption: str, labels: int = 2, shades: list[list[s
         f'<div class="{frame}"><table>{element("caption", caption)}'
         f"<thead><tr>{head}</tr></thead><tbody>\n{''.join(lines)}</tbody></table></div>"
     )
+
+
+def _blocks(content: TextTable, labels: int) -> list[list[int]]:
+    """The columns of each block, as evenly many as fit beside the labels."""
+    widths = [min(max(map(len, column)), LONG_TEXT) + 2 for column in zip(content[0], *content[1])]
+    count = len(widths) - labels
+    fitting = max((PAGE_LETTERS - sum(widths[:labels])) // max(widths[labels:]), 1)
+    size = math.ceil(count / math.ceil(count / fitting))
+    return [[*range(labels), *range(labels + at, labels + min(at + size, count))] for at in range(0, count, size)]
+
+
+def in_blocks(content: TextTable, caption: str, labels: int, shades: list[list[str]] | None = None) -> list[str]:
+    """One table, or several if it would not fit across a printed page."""
+
+    def cut(rows: list[list[str]], columns: list[int]) -> list[list[str]]:
+        return [[row[at] for at in columns] for row in rows]
+
+    return [
+        table(
+            (cut([content[0]], columns)[0], cut(content[1], columns)),
+            f"{caption} (continued, part {k + 1})" if k else caption,
+            labels,
+            shades and cut(shades, columns),
+        )
+        for k, columns in enumerate(_blocks(content, labels))
+    ]
 
 
 def _cell_class(value: str, is_label: bool) -> str:

@@ -1,6 +1,5 @@
 """The report's sections on who took part: their flow through the trial, and their characteristics."""
 
-import math
 from typing import Any
 
 import polars as pl
@@ -11,8 +10,6 @@ from lcrt_std.reporting.markup import element
 from lcrt_std.results import description
 from lcrt_std.results.findings import Findings
 
-# What fits across a printed page, in letters; a wider table is cut into blocks of columns.
-PAGE_LETTERS = 118
 # With more sequences than this, or more cells of the flow, a table would run to many pages.
 MOST_SEQUENCES, MOST_FLOW_CELLS = 40, 600
 CONDITIONS = {
@@ -22,30 +19,6 @@ CONDITIONS = {
     "mixed": "mixed",
     None: "no data",
 }
-
-
-def _blocks(table: wording.TextTable, labels: int) -> list[list[int]]:
-    """The columns of each block, as evenly many as fit beside the labels."""
-    widths = [min(max(map(len, column)), markup.LONG_TEXT) + 2 for column in zip(table[0], *table[1])]
-    count = len(widths) - labels
-    fitting = max((PAGE_LETTERS - sum(widths[:labels])) // max(widths[labels:]), 1)
-    size = math.ceil(count / math.ceil(count / fitting))
-    return [[*range(labels), *range(labels + at, labels + min(at + size, count))] for at in range(0, count, size)]
-
-
-def _in_blocks(table: wording.TextTable, caption: str, labels: int, shades: list[list[str]] | None = None) -> list[str]:
-    def cut(rows: list[list[str]], columns: list[int]) -> list[list[str]]:
-        return [[row[at] for at in columns] for row in rows]
-
-    return [
-        markup.table(
-            (cut([table[0]], columns)[0], cut(table[1], columns)),
-            f"{caption} (continued, part {k + 1})" if k else caption,
-            labels,
-            shades and cut(shades, columns),
-        )
-        for k, columns in enumerate(_blocks(table, labels))
-    ]
 
 
 def _count(value: float | None) -> str:
@@ -84,7 +57,7 @@ def flow_section(found: Findings) -> list[str]:
     if found.imputations:
         notes.append("The people analysed include those with imputed values.")
     return [
-        *_in_blocks((header, rows), "Clusters and people by sequence and period", 2, shades),
+        *markup.in_blocks((header, rows), "Clusters and people by sequence and period", 2, shades),
         element("p", " ".join([_sequence_key(found), *described.doubts(), *notes]).strip(), "aside"),
     ]
 
@@ -156,7 +129,7 @@ def baseline_section(found: Findings) -> list[str]:
     if len(described.sequences.names) > MOST_SEQUENCES:
         parts.append(_too_large("table by sequence", 'baseline("sequence")', "baseline_by_sequence"))
     elif described.outcome or described.characteristics:
-        parts += _in_blocks(_sequence_table(found, description.by_sequence(described)), "By sequence", 1)
+        parts += markup.in_blocks(_sequence_table(found, description.by_sequence(described)), "By sequence", 1)
         parts.append(element("p", " ".join(_who_is_described(found)), "aside"))
     if not described.characteristics:
         none = f"There are no covariates to describe. To add columns, use {description.HOW_TO_ADD}."
