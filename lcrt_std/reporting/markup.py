@@ -1,6 +1,7 @@
 """Pieces of HTML. Each takes plain text and escapes it, so that a label from the data cannot become markup."""
 
 import base64
+import math
 from collections.abc import Iterable
 from html import escape
 
@@ -33,25 +34,41 @@ h1 { font-size: 1.7em; line-height: 1.25; margin: 0 0 .2em; }
 h2 { font-size: 1.3em; margin: 1.8em 0 .5em; padding-bottom: .15em; border-bottom: 2px solid #0072b2; }
 h3 { font-size: 1.05em; margin: 1.4em 0 .3em; }
 h1, p { overflow-wrap: break-word; }
-h2, h3, caption { break-after: avoid; }
+h2, h3, h2 + p, h3 + p, caption { break-after: avoid; }
+.scroll + .aside { break-before: avoid; }
+section:not(#methods) p, dl { break-inside: avoid; }
 a { color: #005a8d; }
 nav a { margin-right: .7em; display: inline-block; font-size: .9em; }
 table { font-size: .9em; }
 figure { margin: 1.2em 0; }
-figure, tr, .warning, .whole { break-inside: avoid; }
+figure, tr, li, .whole, .grouped tbody { break-inside: avoid; }
+.answer { border-left: 4px solid #0072b2; background: #0072b214; padding: .1em 1em; margin: .8em 0; }
+.headline { font-size: 1.2em; font-weight: 600; line-height: 1.35; }
+.answer li { margin: .3em 0; font-weight: 600; }
+.answer ul { margin-bottom: 1em; }
+td.treated { background: #0072b229; }
+td.implementation { background: #e69f0040; }
 img { width: 100%; height: auto; }
 figcaption, .aside { color: #505050; font-size: .9em; }
-@page { margin: 16mm; }
+@page { margin: 16mm 16mm 18mm;
+  @bottom-center { content: "Page " counter(page) " of " counter(pages); font: 8pt sans-serif; color: #505050; } }
 @media print {
-  body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; }
+  body { font-size: 9pt; line-height: 1.4; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   nav { display: none; }
   a { color: inherit; text-decoration: none; }
-  img { max-height: 215mm; object-fit: contain; }
-  .lcrt-std .scroll { overflow: visible; }
+  img { max-height: 135mm; object-fit: contain; }
+  figure { margin: .8em 0; }
+  caption { white-space: nowrap; }
+  #flow-of-clusters-and-people table, #baseline-characteristics table, #effects-by-period table { font-size: .82em; }
+  h2 { margin-top: 1.3em; }
+  body.lcrt-std table tr th, body.lcrt-std table tr td { padding: .12em .45em; }
+  body.lcrt-std .scroll { overflow: visible; }
 }
 """
+# What fits across a printed page, in letters; a wider table is cut into blocks of columns.
+PAGE_LETTERS = 118
 LONG_TEXT = 24
-ROWS_KEPT_TOGETHER = 26
+ROWS_KEPT_TOGETHER = 16
 
 
 def text(value: str) -> str:
@@ -70,26 +87,60 @@ def facts(pairs: Iterable[tuple[str, str]]) -> str:
     return f"<dl>{''.join(element('dt', name) + element('dd', value) for name, value in pairs)}</dl>"
 
 
-def table(content: TextTable, caption: str, labels: int = 2) -> str:
-    """The first `labels` columns are text. With several, a repeated first one is shown once."""
+def table(content: TextTable, caption: str, labels: int = 2, shades: list[list[str]] | None = None) -> str:
+    """The first `labels` columns are text. With several, a repeated first one is shown once.
+
+    `shades` gives each cell a class.
+    """
     header, rows = content
     head = "".join(element("th", name, "text" if k < labels else "") for k, name in enumerate(header))
     lines = []
     for at, row in enumerate(rows):
         first = labels == 1 or not at or row[0] != rows[at - 1][0]
         cells = [
-            element("td", value if first or k else "", _cell_class(value, k < labels)) for k, value in enumerate(row)
+            element(
+                "td", value if first or k else "", _cell_class(value, k < labels) or (shades[at][k] if shades else "")
+            )
+            for k, value in enumerate(row)
         ]
         classes = ["first"] if first else []
         if header[1] == "Estimator" and row[1] == "adjusted":
             classes.append("main")
         kinds = " ".join(classes)
-        lines.append((f'<tr class="{kinds}">' if kinds else "<tr>") + "".join(cells) + "</tr>\n")
-    frame = "scroll whole" if len(rows) <= ROWS_KEPT_TOGETHER else "scroll"
+        # The rows under one label are a body of their own, which a page break does not divide.
+        start = "</tbody><tbody>" if first and at and labels > 1 else ""
+        lines.append(start + (f'<tr class="{kinds}">' if kinds else "<tr>") + "".join(cells) + "</tr>\n")
+    frame = "scroll whole" if len(rows) <= ROWS_KEPT_TOGETHER else "scroll grouped" if labels > 1 else "scroll"
     return (
         f'<div class="{frame}"><table>{element("caption", caption)}'
         f"<thead><tr>{head}</tr></thead><tbody>\n{''.join(lines)}</tbody></table></div>"
     )
+
+
+def _blocks(content: TextTable, labels: int) -> list[list[int]]:
+    """The columns of each block, as evenly many as fit beside the labels."""
+    widths = [min(max(map(len, column)), LONG_TEXT) + 2 for column in zip(content[0], *content[1])]
+    count = len(widths) - labels
+    fitting = max((PAGE_LETTERS - sum(widths[:labels])) // max(widths[labels:]), 1)
+    size = math.ceil(count / math.ceil(count / fitting))
+    return [[*range(labels), *range(labels + at, labels + min(at + size, count))] for at in range(0, count, size)]
+
+
+def in_blocks(content: TextTable, caption: str, labels: int, shades: list[list[str]] | None = None) -> list[str]:
+    """One table, or several if it would not fit across a printed page."""
+
+    def cut(rows: list[list[str]], columns: list[int]) -> list[list[str]]:
+        return [[row[at] for at in columns] for row in rows]
+
+    return [
+        table(
+            (cut([content[0]], columns)[0], cut(content[1], columns)),
+            f"{caption} (continued, part {k + 1})" if k else caption,
+            labels,
+            shades and cut(shades, columns),
+        )
+        for k, columns in enumerate(_blocks(content, labels))
+    ]
 
 
 def _cell_class(value: str, is_label: bool) -> str:
