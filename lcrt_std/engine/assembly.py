@@ -90,6 +90,7 @@ class _Assembly:
             covariates=self._covariates(),
             cluster_effects=self._cluster_effects(columns, multipliers, multiplier),
             time=self._time(),
+            references={node: self.by_variable[node][0].name.removeprefix(str(node)) for node in self.factors},
         )
 
     def _uses_treatment(self, column: Column) -> bool:

@@ -55,6 +55,8 @@ class Cells(Grid):
     treated: Array
     implementation: Array
     dropped: Array
+    # The rows of implementation cells that are not in the working model's fit.
+    set_aside: Array
     allocation: Allocation = field(default_factory=Allocation)
     is_time: bool = False
     # Whether the working model tells exposure times apart.
@@ -151,6 +153,7 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
         treated=treated,
         implementation=rows[State.FITTED_CONTROL] + rows[State.FITTED_TREATED] + rows[State.IMPLEMENTATION] > 0,
         dropped=rows[State.INCOMPLETE],
+        set_aside=rows[State.IMPLEMENTATION],
         allocation=_allocation(moments, grid, treated, order_known, variables, notes),
         is_time=bool(variables.spec.person_time) and rows_are_sized(variables.formula, variables.spec),
         exposure_is_state=models_exposure(variables.formula),

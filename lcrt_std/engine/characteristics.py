@@ -25,7 +25,6 @@ from lcrt_std.sources.table import open_table
 from lcrt_std.sources.values.labels import with_label
 from lcrt_std.spec import Spec
 
-REFERENCE = "(reference level)"
 # More levels than this make no table for a paper, and are more likely ids or dates.
 MOST_LEVELS = 50
 
@@ -116,7 +115,7 @@ class _ColumnReader:
         levels = [self.matrix.names[at].removeprefix(str(variable)) for at in columns]
         shares = [self._mean(self.matrix.combinations[:, at]) for at in columns]
         if (rest := 1 - np.sum(shares, axis=0)) @ self.counts[1] > 1e-9 * self.counts[1].sum():
-            yield _share(name, "FALSE" if levels == ["TRUE"] else REFERENCE, *self.counts, rest.clip(0))
+            yield _share(name, self.matrix.references[variable], *self.counts, rest.clip(0))
         yield from (_share(name, level, *self.counts, share) for level, share in zip(levels, shares))
 
     def _slopes(self, variable: Node) -> list[int]:

@@ -33,6 +33,8 @@ class Attendance:
     late_entries: int
     ids_repeat: bool
     by_period: pl.DataFrame
+    # (cluster, period, enrolled or observed). None in a file that was saved without it.
+    _by_cell: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -125,6 +127,8 @@ def _tally(cells: Cells, arms: Array, patterns: AttendancePatterns) -> Attendanc
         if (enrolled := weight @ (due[:, at] & joined[:, at] & (arm[:, at] == code)))
     ]
     schema = {"period": cells.periods.dtype, "treated": pl.Boolean(), "enrolled": pl.Int64(), "observed": pl.Int64()}
+    by_cell = np.zeros((*cells.shape, 2), np.int64)
+    np.add.at(by_cell, cluster, np.stack([due & joined, observed], axis=2) * weight[:, None, None])
     return Attendance(
         people=int(weight.sum()),
         complete=int(weight @ complete),
@@ -136,6 +140,7 @@ def _tally(cells: Cells, arms: Array, patterns: AttendancePatterns) -> Attendanc
         by_period=pl.DataFrame(counts, schema, orient="row").with_columns(
             share=pl.col("observed") / pl.col("enrolled")
         ),
+        _by_cell=by_cell,
     )
 
 

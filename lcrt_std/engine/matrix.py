@@ -1,6 +1,6 @@
 """A trial's model matrix in factored form, which every working model starts from. It holds no row."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Cells
@@ -56,6 +56,8 @@ class ModelMatrix:
     cluster_effects: ClusterEffects | None
     # (weighting, cell): a row's mean person-time, if the model is of counts with that as an offset, and not of rates.
     time: Array | None = None
+    # Each factor's first level, which may have no column.
+    references: dict[Node, str] = field(default_factory=dict)
 
     @property
     def estimand_cells(self) -> Cells:

@@ -1,5 +1,7 @@
 """Describes who took part, from the sums that the analysis has anyway."""
 
+from dataclasses import replace
+
 from lcrt_std.engine.characteristics import baseline_outcome, model_covariates
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.errors import Notes
@@ -17,15 +19,21 @@ def description_of(matrix: ModelMatrix, formula: Formula, spec: Spec) -> Descrip
     sequences = named_sequences(cells, classify(cells, spec, Notes()))
     kept = cells.compared & cells.both_arms
     groups = Groups(sequences, cells.counted, cells.treated, kept, cells.chance, bool(spec.subject))
+    implementing = (cells.set_aside + cells.rows * cells.implementation).ravel().astype(int)
     covariates, lacking = model_covariates(matrix, formula, spec)
     if (outcome := baseline_outcome(matrix, formula, spec)) is None:
-        return Description(sequences, None, groups.describe(covariates), lacking)
+        return Description(sequences, implementing, None, groups.describe(covariates), lacking)
     first, *others = groups.describe([outcome, *covariates])
-    return Description(sequences, first, others, lacking)
+    return Description(sequences, implementing, first, others, lacking)
 
 
 def pooled_description(imputations: list[Description]) -> Description:
     first = imputations[0]
     outcome, _ = averaged([[one.outcome] if one.outcome else [] for one in imputations])
     characteristics, unlike = averaged([one.characteristics for one in imputations])
-    return Description(first.sequences, outcome[0] if outcome else None, characteristics, [*first.lacking, *unlike])
+    return replace(
+        first,
+        outcome=outcome[0] if outcome else None,
+        characteristics=characteristics,
+        lacking=[*first.lacking, *unlike],
+    )

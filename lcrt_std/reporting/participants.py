@@ -35,10 +35,11 @@ def flow_section(found: Findings) -> list[str]:
     design, sequences = found.design, described.sequences
     if len(sequences.names) > MOST_SEQUENCES or len(sequences.names) * len(design.periods) > MOST_FLOW_CELLS:
         return [_too_large("flow by sequence and period", "flow()", "flow")]
-    table = description.flow(sequences, design.cells, design.attendance, bool(found.imputations))
+    table = description.flow(described, design.cells, design.attendance)
     titles = {"clusters": "Clusters analysed", "implementation_clusters": "Clusters implementing"}
     titles |= {"absent_clusters": "Clusters without data", "enrolled": "People enrolled", "observed": "People observed"}
     titles |= {"people": "People analysed", "person_time": "Person-time", "dropped_rows": "Incomplete rows left out"}
+    titles["implementation_rows"] = "Implementation rows"
     if not found.imputations:
         del titles["observed"]  # They are those analysed.
     rows, shades = [], []
@@ -53,7 +54,7 @@ def flow_section(found: Findings) -> list[str]:
     header = ["Sequence", "Period", *map(wording.name, design.periods)]
     notes = ["A line that would hold only zeros is left out."]
     if any(wording.NOTHING in row[2:] for row in rows):
-        notes.append("A dash means that no visit was due, or that the count is known only by arm, under Attendance.")
+        notes.append("A dash means that no visit was due, or that the count was not recorded.")
     if found.imputations:
         notes.append("The people analysed include those with imputed values.")
     return [

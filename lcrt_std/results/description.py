@@ -25,6 +25,7 @@ class Description:
     their own did."""
 
     sequences: Sequences
+    implementation_rows: Array  # (cell,)
     outcome: Characteristic | None
     characteristics: list[Characteristic]
     lacking: list[str]
@@ -78,14 +79,16 @@ def by_condition(description: Description) -> pl.DataFrame:
     return _keys(shown).hstack([*_statistics(values[:, 0], "0"), *_statistics(values[:, 1], "1"), *differences])
 
 
-def flow(sequences: Sequences, cells: pl.DataFrame, cohort: Attendance | None, is_imputed: bool) -> pl.DataFrame:
+def flow(description: Description, cells: pl.DataFrame, cohort: Attendance | None) -> pl.DataFrame:
     """`cells` is that of `Design`."""
+    sequences = description.sequences
     periods = len(cells) // len(sequences.of_cluster)
     status, arm = pl.col("status"), pl.col("treated")
     analysed = ~status.is_in(["absent", "implementation"])
     cells = cells.with_columns(
         sequence=np.repeat(sequences.of_cluster, periods), time=np.tile(np.arange(periods), len(sequences.of_cluster))
     )
+    cells = cells.with_columns(implementation_rows=description.implementation_rows)
     condition = (
         pl.when(status == "implementation")
         .then(status)
@@ -100,52 +103,17 @@ def flow(sequences: Sequences, cells: pl.DataFrame, cohort: Attendance | None, i
         "implementation_clusters": (status == "implementation").sum(),
         "absent_clusters": (status == "absent").sum(),
         "people": pl.col("people").filter(analysed).sum(),
+        "implementation_rows": pl.col("implementation_rows").sum(),
         "dropped_rows": pl.col("dropped_rows").sum(),
     }
     if "person_time" in cells.columns:
         counts["person_time"] = pl.col("person_time").filter(analysed).sum()
-    table = cells.group_by("sequence", "time").agg(**counts).sort("sequence", "time")
     if cohort is not None:
-        table = table.join(_follow_up(cells, cohort, is_imputed), ["sequence", "time"], "left", maintain_order="left")
+        by_cell = np.zeros((len(cells), 2), np.int64) if cohort._by_cell is None else cohort._by_cell.reshape(-1, 2)
+        cells = cells.with_columns(enrolled=by_cell[:, 0], observed=by_cell[:, 1])
+        counts |= {
+            name: pl.when(pl.col("enrolled").sum() > 0).then(pl.col(name).sum()) for name in ("enrolled", "observed")
+        }
+    table = cells.group_by("sequence", "time").agg(**counts).sort("sequence", "time")
     names = pl.Series(sequences.names).gather(table["sequence"])
     return table.drop("time").with_columns(pl.selectors.ends_with("clusters").cast(pl.Int64), sequence=names)
-
-
-def _follow_up(cells: pl.DataFrame, cohort: Attendance, is_imputed: bool) -> pl.DataFrame:
-    """People enrolled and observed by sequence and time; null where the counts by period and arm do not settle it.
-
-    A cell has enrolled at least the most that its cluster has listed so far, and has observed at most its people.
-    Where such bounds add up to a period's total they are exact, and an arm of one sequence has the arm's total.
-    """
-    listed = pl.col("people") + pl.col("dropped_rows")
-    is_due = (pl.col("status") != "implementation") & (listed > 0)
-    bounds = cells.select(
-        "sequence",
-        "time",
-        "period",
-        "treated",
-        is_due=is_due,
-        enrolled=listed.cum_max().over("cluster"),
-        observed="people",
-    )
-    groups = (
-        bounds.filter("is_due")
-        .group_by("sequence", "time", "period", "treated")
-        .agg(pl.col("enrolled", "observed").sum())
-    )
-    totals = cohort.by_period.select("period", "treated", arm_enrolled="enrolled", arm_observed="observed")
-    totals = totals.with_columns(pl.col("arm_enrolled", "arm_observed").sum().over("period").name.prefix("all_"))
-    groups = groups.join(totals, ["period", "treated"], "left")
-    # Where nobody was observed, the cells do not tell the arm.
-    has_arms = pl.col("treated").is_not_null().all().over("time")
-
-    def settled(name: str) -> pl.Expr:
-        own, of_arm = pl.col(name), pl.col(f"arm_{name}")
-        adds_up = own.sum().over("time") == pl.col(f"all_arm_{name}").max().over("time")
-        adds_up |= has_arms & (own.sum().over("time", "treated") == of_arm)
-        is_alone = has_arms & (pl.len().over("time", "treated") == 1)
-        return pl.when(adds_up | (name == "observed" and not is_imputed)).then(own).when(is_alone).then(of_arm)
-
-    known = groups.select("sequence", "time", enrolled=settled("enrolled"), observed=settled("observed"))
-    both = pl.col("enrolled", "observed")
-    return known.group_by("sequence", "time").agg(pl.when(both.null_count() == 0).then(both.sum()))

@@ -272,8 +272,9 @@ class Findings:
 
         Returns:
             A row for each `sequence` and `period`, with its `condition` and whether it is `kept` in the estimands.
-            `clusters` and `people` count those analysed; `implementation_clusters`, `absent_clusters` and
-            `dropped_rows` count the others. A rate adds `person_time`, and a cohort adds `enrolled` and `observed`.
+            `clusters` and `people` count those analysed; `implementation_clusters`, `absent_clusters`,
+            `implementation_rows` and `dropped_rows` count the others. A rate adds `person_time`, and a cohort adds
+            `enrolled` and `observed`.
 
         Raises:
             OptionError: The result was saved by a release that did not record this table.
@@ -286,9 +287,7 @@ class Findings:
             ('from 2', 2, 'treated', 4, 290)
         """
         pass_on(self._described.doubts())
-        return description.flow(
-            self._described.sequences, self.design.cells, self.design.attendance, bool(self.imputations)
-        )
+        return description.flow(self._described, self.design.cells, self.design.attendance)
 
     def arm_means(self) -> pl.DataFrame:
         """The estimated mean outcome if everyone were treated, and if no one were.

@@ -73,7 +73,7 @@ def _plain(value: Any) -> Any:
         case pl.DataFrame():
             return _plain(value.to_dicts())
     if is_dataclass(value):
-        return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+        return {field.name: _plain(getattr(value, field.name)) for field in fields(value) if field.name[0] != "_"}
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
 

@@ -11,12 +11,11 @@ from support import BASE, trial
 
 import lcrt_std
 from lcrt_std.cli import main
-from lcrt_std.engine.characteristics import REFERENCE
 from lcrt_std.sources.engines.scan_log import observed
 
 col = pl.col
 GRADES = f"{BASE} + grade"
-LEVELS = {("grade", REFERENCE): col("grade") == "high"} | {("grade", k): col("grade") == k for k in ("low", "mid")}
+LEVELS = {("grade", k): col("grade") == k for k in ("high", "low", "mid")}
 PLAIN = {("x1", "1"): col("x1"), ("x2", None): col("x2")}
 
 
@@ -247,6 +246,7 @@ def test_flow_counts_the_rows(on_engine):
             aside["cluster"].n_unique(),
             2 - own["cluster"].n_unique(),
             len(used),
+            len(aside),
             len(due) - len(used),
             pytest.approx(used["days"].sum()),
         ]
@@ -272,19 +272,17 @@ def test_flow_of_a_closed_cohort_whether_or_not_missed_visits_have_rows():
 
 
 @pytest.mark.parametrize("design", ["stepped_wedge", "crossover"])
-def test_flow_of_an_open_or_imputed_cohort_is_exact_or_absent(design):
+def test_flow_of_an_open_or_imputed_cohort(design):
     rows = with_sequence(trial(cohort=True, dropout=0.2, design=design), design)
     opened = rows.drop_nulls("y").filter(col("period") > col("subject") % 3)
     stack = pl.concat(rows.with_columns(col("y").fill_null(k) if k else "y", copy=k) for k in range(3))
+    imputing = {"subject": "subject", "m": 2, "seed": 1}
     for original, result in (
         (opened, lcrt_std.fit(opened, BASE, subject="subject")),
+        (rows, lcrt_std.fit(lcrt_std.impute(rows, BASE, imputer="summaries", **imputing), BASE, subject="subject")),
         (rows, lcrt_std.fit(stack, BASE, subject="subject", imputation="copy")),
     ):
-        expected = follow_up(original)
-        pairs = [pair for key, shown in shown_follow_up(result).items() for pair in zip(shown, expected[key])]
-        known = [(shown, true) for shown, true in pairs if shown is not None]
-        assert all(shown == true for shown, true in known)
-        assert len(known) == len(pairs) if design == "crossover" else len(known) > len(pairs) / 2
+        assert shown_follow_up(result) == follow_up(original)
 
 
 def test_a_hidden_sequence_is_owned_up_to_and_can_be_named():

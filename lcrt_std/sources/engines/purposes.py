@@ -57,6 +57,7 @@ PURPOSES = {
         "histories", "each distinct history of covariates and outcomes, which may be ONE ROW A PERSON"
     ),
     "engine.persons": Purpose("sums by attendance", "sums and products for each cluster and attendance pattern"),
+    "engine.characteristics": Purpose("characteristics", "a mean of each added column, and its sums for each cell"),
     "imputation.rows.gather._check_size": Purpose("count the rows", "one count", True),
     "imputation.rows.gather": Purpose("rows to impute", ROWS),
     "imputation.rows.laying_out": Purpose("lay out the visits", "the roles of rows that are already in memory"),
