@@ -37,6 +37,9 @@ CREATE OR REPLACE TEMP MACRO lcrt__text(value) AS
 CREATE OR REPLACE TEMP MACRO lcrt__bytes(value) AS
     CASE WHEN typeof(value) = 'VARCHAR' THEN encode(value::VARCHAR) END;
 
+CREATE OR REPLACE TEMP MACRO lcrt__trimmed(value) AS
+    encode(trim(decode(lcrt__bytes(value))));
+
 CREATE OR REPLACE TEMP MACRO lcrt__key(value) AS
     CASE WHEN value IS NOT NULL THEN {'bytes': lcrt__bytes(value), 'label': value} END;
 
@@ -90,10 +93,16 @@ CREATE OR REPLACE TEMP MACRO lcrt__check_cells(
         FROM lcrt__timed
     ), lcrt__judged AS (
         SELECT *, CASE
-            WHEN NOT lcrt__is_key(cluster)
+            WHEN NOT lcrt__is_key(cluster) OR lcrt__trimmed(cluster) = ''::BLOB
                 THEN format('Column "{}" is missing in some rows. Fill it in, or filter them out.', cluster_column)
-            WHEN NOT lcrt__is_key(period)
+            WHEN NOT lcrt__is_key(period) OR lcrt__trimmed(period) = ''::BLOB
                 THEN format('Column "{}" is missing in some rows. Fill it in, or filter them out.', period_column)
+            WHEN min(lcrt__bytes(cluster)) OVER (PARTITION BY lcrt__trimmed(cluster)) <> lcrt__bytes(cluster)
+                THEN format('Column "{}" holds "{}" with and without spaces around it. Apply trim() to it.',
+                            cluster_column, trim(lcrt__shown(cluster)))
+            WHEN min(lcrt__bytes(period)) OVER (PARTITION BY lcrt__trimmed(period)) <> lcrt__bytes(period)
+                THEN format('Column "{}" holds "{}" with and without spaces around it. Apply trim() to it.',
+                            period_column, trim(lcrt__shown(period)))
             WHEN (m0 IS NULL) <> (m1 IS NULL)
                 THEN 'Give both prediction columns, m0 and m1, or neither.'
             WHEN span < 0 OR span <> floor(span)

@@ -11,7 +11,7 @@ from lcrt_std.cli.streams import write_stdout
 from lcrt_std.errors import Notes, pass_on
 from lcrt_std.pipeline import assemble
 from lcrt_std.pipeline.summaries import with_inherited_options
-from lcrt_std.pipeline.trial import open_trial
+from lcrt_std.pipeline.trial import Trial, for_each_subgroup, open_trial
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.summary import facts_text, printable
 from lcrt_std.results.findings import Findings
@@ -35,14 +35,19 @@ def run(arguments: argparse.Namespace) -> None:
     report(data, Spec.from_options(arguments.formula, given), as_json=arguments.format == "json")
 
 
+def _check_means(trial: Trial) -> None:
+    """Refuses a ratio of means that are out of range."""
+    for data_set in chain([trial.data_sets.first], trial.data_sets.others):
+        standardizer = trial.standardizer.for_imputation(data_set.matrix)
+        assemble.estimates_of(data_set.matrix.cells, standardizer, standardizer.unadjusted.means, {}, trial.spec)
+
+
 def report(data: Any, spec: Spec, as_json: bool) -> None:
     """Print the design. No estimate is shown, so a trial can be checked while it is blinded."""
     notes = Notes()
     trial = open_trial(data, spec, notes)
-    for data_set in chain([trial.data_sets.first], trial.data_sets.others):
-        standardizer = trial.standardizer.for_imputation(data_set.matrix)
-        # Refuses a ratio of means that are out of range.
-        assemble.estimates_of(data_set.matrix.cells, standardizer, standardizer.unadjusted.means, {}, spec)
+    _check_means(trial)
+    for_each_subgroup(trial, lambda part, _: _check_means(part), notes)
     trial.data_sets.confirm_unchanged()
     design = assemble.design_of(trial.data_sets, notes)
     pass_on(notes.warnings)

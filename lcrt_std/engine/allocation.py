@@ -70,7 +70,10 @@ class AllocationReader:
             if low is not None:
                 raise two_values(role, column, cluster, period, low, high)
             when = f", period {label(period)}" if role == "probability" else ""
-            raise DataError(f"Column {column!r} is missing in cluster {label(cluster)}{when}. {role}= needs it there.")
+            raise DataError(
+                f"Column {column!r} is missing in cluster {label(cluster)}{when}, in every row that is analysed. "
+                f"{role}= needs it in one of them."
+            )
         return found["low"]
 
     def _probability(self, stated: pl.DataFrame) -> Array:
@@ -125,11 +128,11 @@ class AllocationReader:
         return shared[number]
 
     def _hidden_switch(self, hidden: Array) -> None:
-        lacking = f"Cluster(s) {self._named(hidden)} have no rows just before their first treated period"
+        lacking = f"Cluster(s) {self._named(hidden)} have no recorded treatment just before their first treated period"
         if self.spec.sequence is None:
             raise DesignError(
                 f"{lacking}, so their exposure time cannot be told. Name the column of randomized sequences with "
-                "sequence= (--sequence)."
+                "sequence= (--sequence), or give the treatment in any row that lacks it."
             )
         self.notes.warn(
             f"{lacking}, and nor has any other cluster of their sequence. Their exposure time is counted from that "

@@ -1,6 +1,6 @@
 """Functions of a row's linear predictor whose sums make up every nonlinear model's equations.
 
-Written with arithmetic alone, so that the same code runs on arrays, and builds engine expressions and compiled programs.
+Written with arithmetic alone, so that the same code runs on arrays, and builds either executor's expressions.
 """
 
 from typing import Any, NamedTuple
@@ -57,8 +57,8 @@ def _root_factor(mean: Any, order: int) -> Any:
 
 
 def row_mean(family: Family, eta: Any) -> Any:
-    """For an executor's `eta`, which is at least -ETA_LIMIT. Only the exponentials need an upper limit too: the logistic
-    cumulant must go on rising with eta."""
+    """For an executor's `eta`, which is at least -ETA_LIMIT. Only the exponentials need an upper limit too: the
+    logistic cumulant must go on rising with eta."""
     return family.inverse_link_expression(eta.clip(upper_bound=ETA_LIMIT))
 
 

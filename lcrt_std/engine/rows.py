@@ -171,7 +171,12 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes, is_pa
         roles["skip"] = binary_coding(table, spec.implementation, None, None).value
     frame = table.frame.with_columns(**roles)
     if isinstance(spec.implementation, int) and spec.implementation > 0:
-        frame = _with_implementation(table, frame, spec, notes)
+        if table.part_of is None:
+            frame = _with_implementation(table, frame, spec, notes)
+        else:
+            # A cluster switches for everyone, even if a subgroup has no rows just then.
+            whole, is_member = table.part_of
+            frame = _with_implementation(table, whole.with_columns(**roles), spec, notes).filter(is_member)
 
     optional = [name for name in (spec.size, spec.weights) if name]
     required = list(dict.fromkeys([*formula.columns, spec.treatment, *optional]))
@@ -305,7 +310,9 @@ def implementation_cells(
     """`cells` has each one's highest arm. Returns its cluster and period, and `skip`: 1 in an implementation cell."""
     require_order(known, periods, spec.period, "Counting implementation periods")
     time, arm = pl.col("time"), pl.col("arm")
-    cells = cells.with_columns(time=pl.col("period").replace_strict(periods, range(len(periods))))
+    cells = cells.with_columns(
+        time=pl.col("period").replace_strict(pl.Series(periods, dtype=cells["period"].dtype), range(len(periods)))
+    )
     cells = cells.sort("cluster", "time")
     before = arm.forward_fill().shift().over("cluster")
     known_time = pl.when(arm.is_not_null()).then(time).forward_fill().shift().over("cluster")

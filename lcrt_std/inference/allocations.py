@@ -17,9 +17,15 @@ def sequences_of(cells: Cells, named: Array | None, notes: Notes) -> Array:
     """(cluster, period) states, with absent cells filled in. `named` numbers each cluster's sequence."""
     states = filled_states(cells, named)
     for cluster in np.flatnonzero(states.max(axis=1) == UNKNOWN)[:1]:
+        remedy = "Name the column of randomized sequences with sequence=."
+        if named is not None:
+            remedy = (
+                "Nor has any other cluster of its sequence an outcome there, so the test cannot move that sequence "
+                "to another cluster. Use the intervals of fit for this design."
+            )
         raise DesignError(
             f"The sequence of cluster {listing([cells.clusters[int(cluster)]])} cannot be told, since it has "
-            "absent cells. Name the column of randomized sequences with sequence=."
+            f"absent cells. {remedy}"
         )
     if (guessed := _implied_states(cells, named).max(axis=1) == UNKNOWN).any():
         notes.warn(

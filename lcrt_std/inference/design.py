@@ -14,6 +14,8 @@ from lcrt_std.spec import Spec
 FEW_CLUSTERS = 5
 # In standard deviations.
 UNLIKELY = 4
+# A chi-square that is enough if the chances fit far better when read as those of each cell's own arm.
+SUSPECT_MISFIT = 9
 
 
 def check_identified(cells: Cells, eligible: Array, spec: Spec, notes: Notes) -> None:
@@ -66,11 +68,24 @@ def _check_chances(cells: Cells, chance: Array, spec: Spec, notes: Notes) -> Non
     surprise, variance = (cells.treated - chance) * cells.compared, chance * (1 - chance) * cells.compared
     centred = chance - ratio((chance * cells.compared).sum(axis=0), cells.compared.sum(axis=0))
     scores = [ratio((x * surprise).sum(axis=0), np.sqrt((x**2 * variance).sum(axis=0))) for x in (1, centred.round(9))]
-    if (unlikely := np.abs(scores).max(axis=0) > UNLIKELY).any():
+    unlikely = np.abs(scores).max(axis=0) > UNLIKELY
+    if spec.probability:
+        stated, other = _misfit(cells, chance), _misfit(cells, np.where(cells.treated, chance, 1 - chance))
+        unlikely |= (stated > SUSPECT_MISFIT) & (other < stated / 10)
+    if unlikely.any():
         notes.warn(
             f"The arms in period(s) {listing(cells.periods.filter(unlikely).to_list())} are very unlikely under "
             f"{option}. It should be the chance of being treated in that period, whichever arm the cell is in."
         )
+
+
+def _misfit(cells: Cells, chance: Array) -> Array:
+    """(period,): the chi-square of the numbers treated among the cells of each chance."""
+    period = np.nonzero(cells.compared)[1]
+    groups, group = np.unique([period, chance[cells.compared].round(6)], axis=1, return_inverse=True)
+    count, treated, share = np.bincount(group), np.bincount(group, cells.treated[cells.compared]), groups[1]
+    squares = ratio((treated - count * share) ** 2, count * share * (1 - share))
+    return np.bincount(groups[0].astype(int), squares, cells.shape[1])
 
 
 def classify(cells: Cells, spec: Spec, notes: Notes) -> str:

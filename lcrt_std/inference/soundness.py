@@ -23,6 +23,12 @@ def check_sound(model: Model, replicates: Replicates, standardizer: Standardizer
     adjusted = PeriodMeans(replicates.means, shares).overall
     _refuse_runaway(model, replicates.converged, adjusted, standardizer.unadjusted.overall)
     if not isinstance(model, Custom):
+        for cluster, column in model.basis.swamped.items():
+            notes.warn(
+                f"Cluster {label(model.basis.matrix.cells.clusters[cluster])} has a value of {column} so extreme that "
+                "the refit without it loses its digits, and the standard errors may be wrong. If it is a code for a "
+                "missing value, such as 999999999, set it to missing. Otherwise transform the column."
+            )
         return
     if model.reads_own_cluster:
         notes.warn(

@@ -5,7 +5,8 @@ import numpy as np
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import Notes
-from lcrt_std.formula.syntax import Node
+from lcrt_std.formula.implied import time_is_offset
+from lcrt_std.formula.terms import Formula
 from lcrt_std.spec import Spec
 
 # A total grows in proportion to the people in its row, or to their square root if its mean is near zero.
@@ -15,8 +16,11 @@ MEANS_GROW_UNDER, TOTALS_GROW_OVER = 0.5, 0.75
 MARGIN = 2.0
 
 
-def warn_of_wrong_totals(cells: Cells, response: Node, spec: Spec, notes: Notes) -> None:
+def warn_of_wrong_totals(cells: Cells, formula: Formula, spec: Spec, notes: Notes) -> None:
     """A binomial outcome needs no guess: the scan refuses a proportion given as events, and events as a mean."""
+    if spec.person_time:
+        _warn_of_rates(cells, formula, spec, notes)
+    response = formula.response
     if not spec.trials or spec.distribution.is_binary:
         return
     rows, people = cells.rows[cells.present], cells.people[cells.present]
@@ -43,6 +47,21 @@ def warn_of_wrong_totals(cells: Cells, response: Node, spec: Spec, notes: Notes)
             f"The outcome {response} is taken as the total of the {spec.trials!r} people in each row, which makes its "
             f"mean {np.average(mean, weights=people):.4g} for each person. If it is a mean already, say "
             "outcome_is='mean'."
+        )
+
+
+def _warn_of_rates(cells: Cells, formula: Formula, spec: Spec, notes: Notes) -> None:
+    """The two ways in which time may be allowed for twice."""
+    totals = cells.people * cells.outcome
+    if spec.distribution.is_count and not spec.imputation and np.abs(totals - totals.round()).max() > 1e-4:
+        notes.warn(
+            f"The outcome {formula.response} is not a whole number. With person_time= it is divided by "
+            f"{spec.person_time!r}, so if it is a rate already, give the count of events instead."
+        )
+    if len(formula.offsets) > time_is_offset(formula, spec):
+        notes.warn(
+            f"person_time= already allows for {spec.person_time!r}, and the formula's offset is added to that. If the "
+            "offset is the log of the same time, drop it."
         )
 
 

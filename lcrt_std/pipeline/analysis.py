@@ -1,13 +1,12 @@
 """The pipeline: source, scan, working model, standardization, jackknife."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 from lcrt_std._version import __version__
 from lcrt_std.common.progress import progress
-from lcrt_std.errors import LcrtError, Notes
-from lcrt_std.formula.implied import models_exposure
+from lcrt_std.errors import Notes
 from lcrt_std.formula.terms import Formula
 from lcrt_std.inference import exposure
 from lcrt_std.inference.comparators import comparators
@@ -21,9 +20,9 @@ from lcrt_std.pipeline import assemble
 from lcrt_std.pipeline.data_sets import DataSet
 from lcrt_std.pipeline.describe import description_of, pooled_description
 from lcrt_std.pipeline.provenance import provenance_of
-from lcrt_std.pipeline.trial import Trial, checked_trial, open_trial
+from lcrt_std.pipeline.trial import Trial, for_each_subgroup, open_trial
 from lcrt_std.results.comparison import comparison_warnings
-from lcrt_std.results.findings import Estimates, Findings
+from lcrt_std.results.findings import Estimates
 from lcrt_std.results.result import Result
 from lcrt_std.spec import Spec
 
@@ -71,7 +70,9 @@ def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
             digests.append(data_set.digest)
             descriptions.append(description_of(data_set.matrix, trial.formula, spec))
             advance(1)
-    subgroups = _subgroups(trial, custom, notes)
+    subgroups = for_each_subgroup(trial, lambda part, own: _result(part, custom, own), notes)
+    for text in comparison_warnings(subgroups) if subgroups else ():
+        notes.warn(f"Subgroups of {spec.subgroup}: {text}")
     data_sets.confirm_unchanged()
     return Result(
         spec=spec,
@@ -88,23 +89,3 @@ def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
         provenance=provenance_of(digests, subgroups, notes),
         _description=pooled_description(descriptions),
     )
-
-
-def _subgroups(trial: Trial, custom: Any, notes: Notes) -> dict[str, Findings]:
-    """The same analysis of each subgroup's rows alone."""
-    spec = replace(trial.spec, subgroup=None, by_exposure=models_exposure(trial.formula))
-    found: dict[str, Findings] = {}
-    for name, scan in trial.data_sets.subgroups.items():
-        own, where = Notes(inputs=list(notes.inputs)), f"Where {trial.spec.subgroup} is {name}"
-        try:
-            data_sets = scan(spec, own)
-            # Effects by exposure time are reported for the whole trial alone.
-            data_sets = replace(data_sets, spec=replace(data_sets.spec, by_exposure=False))
-            found[name] = _result(checked_trial(trial.formula, data_sets, own), custom, own)
-        except LcrtError as error:
-            raise type(error)(f"{where}: {error}") from error
-        for text in (text for text in own.warnings if text not in notes.warnings):
-            notes.warn(f"{where}: {text}")
-    for text in comparison_warnings(found) if found else ():
-        notes.warn(f"Subgroups of {trial.spec.subgroup}: {text}")
-    return found

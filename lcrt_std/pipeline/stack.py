@@ -126,6 +126,23 @@ def carry_record(imputed: Imputations | ImputedSums, spec: Spec, notes: Notes) -
             "The imputation model did not let the effect change with exposure time, which pulls the effects at "
             "different times together. Impute with by_exposure=True."
         )
+    _warn_of_forgotten_options(imputed.record, spec, notes)
+
+
+def _warn_of_forgotten_options(record: Record, spec: Spec, notes: Notes) -> None:
+    """Those that change the estimand. Leaving one out may be meant, so it is not filled in."""
+    before = Spec.from_options(record.formula, record.options)
+    same_outcome = parse_formula(before.formula).response == parse_formula(spec.formula).response
+    still_applies = {
+        **dict.fromkeys(("strata", "probability"), not spec.strata and not spec.probability),
+        "person_time": same_outcome and not spec.person_time,
+        "implementation": spec.implementation is None,
+    }
+    for option in (option for option, applies in still_applies.items() if applies and getattr(before, option)):
+        notes.warn(
+            f"The data were imputed with {option}={getattr(before, option)!r}, but this analysis is without it. "
+            "Give fit the option too, unless that is meant."
+        )
 
 
 def imputation_model(imputed: Imputations | ImputedSums) -> ImputationModel:

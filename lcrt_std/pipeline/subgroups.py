@@ -29,7 +29,8 @@ def subgroup_tables(table: Table, spec: Spec, notes: Notes, counted: nw.Expr | N
         raise DataError(f"Column {name!r} holds {listing(list(counts)) or 'nothing'}, but subgroup= needs two values.")
     declared, tables = table.declared_levels.get(name), {}
     for value in sorted(counts, key=declared.index) if declared else counts:
-        part = table.where(column == nw.lit(value))
+        is_member = column == nw.lit(value)
+        part = replace(table.where(is_member), part_of=(table.frame, is_member))
         watched = replace(part, watch=table.watch and Watch(table.backend, part.frame))
         tables[label(with_label(value, table.value_labels.get(name, {})))] = watched
     return tables

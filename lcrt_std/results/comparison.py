@@ -22,7 +22,8 @@ FEW_CLUSTERS = 10
 class Comparison:
     """The results' replicates, aligned on all the clusters that any of them has."""
 
-    def __init__(self, results: Mapping[str, Findings], estimand: str, estimator: str) -> None:
+    def __init__(self, results: Mapping[str, Findings], estimand: str, estimator: str, separate: bool = False) -> None:
+        self._is_from_separate_fits = separate
         self._results, self.estimand, self.estimator = dict(results), estimand, estimator
         self.names = list(results)
         self._first = first = results[self.names[0]]
@@ -61,7 +62,14 @@ class Comparison:
             >>> joint.warnings
             []
         """
-        return comparison_warnings(self._results)
+        found = comparison_warnings(self._results)
+        counts = sum(len(result.design.clusters) for result in self._results.values())
+        if self._is_from_separate_fits and counts == len(self._clusters):
+            found.append(
+                "The results share no cluster, so they are taken as nearly independent. If they are of the same "
+                "clusters, give those the same names in each."
+            )
+        return found
 
     def covariance(self) -> Array:
         """The covariance of the estimates, from leaving each cluster out of all the results at once.

@@ -86,6 +86,6 @@ def joint(
     for name, found in named.items():
         if not isinstance(found, Findings):
             raise OptionError(f"{name!r} is a {type(found).__name__}, but joint needs a result of fit or load.")
-    comparison = Joint(named, estimand, estimator)
+    comparison = Joint(named, estimand, estimator, separate=True)
     pass_on(comparison.warnings)
     return comparison

@@ -41,12 +41,15 @@ class Table:
     watch: Watch | None = None
     # Of the columns that were text in the source.
     readings: dict[str, Reading] = field(default_factory=dict)
+    # For a subgroup, the whole trial's rows, and the condition that picks its own.
+    part_of: tuple[Frame, nw.Expr] | None = None
 
     def column(self, name: str) -> nw.Expr:
         return nw.col(self.aliases[name])
 
     def where(self, condition: nw.Expr) -> "Table":
-        return replace(self, frame=self.frame.filter(condition))
+        part_of = self.part_of and (self.part_of[0].filter(condition), self.part_of[1])
+        return replace(self, frame=self.frame.filter(condition), part_of=part_of)
 
     def distinct(self, name: str, most: int) -> list[Any]:
         """Up to `most` of a column's values, sorted."""
@@ -86,7 +89,7 @@ def open_table(data: Any, request: Request, notes: Notes) -> Table:
         if opened.is_live:
             frame = with_checksum(backend, frame, kept)
             kept, watch = [*kept, CHECKSUM], Watch(backend, frame)
-        values, _, readings = make_plain(opened, frame, aliases, request, notes, watch)
+        values, _, readings = make_plain(opened, frame, aliases, request, notes, watch, levels)
         frame = frame.select(**{alias: values.get(alias, nw.col(alias)) for alias in kept})
         # Text that was made from another type has the connection's collation.
         frame = backend.neutral(frame)

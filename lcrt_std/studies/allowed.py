@@ -38,7 +38,8 @@ def allowed_allocations(given: Any, cells: Cells, sequences: Array, observed: Ar
     if not (allowed == observed).all(axis=1).any():
         raise DataError(
             "The trial's own allocation is not among allocations=. Check that the list is of this trial, and that "
-            "its clusters and sequences are named as in the data."
+            "its clusters and sequences are named as in the data. A plain list follows the clusters in the order "
+            f"{listing(cells.clusters.to_list(), 12)}."
         )
     if repeats := len(names) - len(allowed):
         notes.warn(f"allocations= holds {plural(repeats, 'repeat')}. Each distinct allocation counts once.")
@@ -48,7 +49,8 @@ def allowed_allocations(given: Any, cells: Cells, sequences: Array, observed: Ar
 def _name(value: Any) -> str:
     if value is None or value != value or value == "":
         return NEVER
-    return label(code_of(int(value) if isinstance(value, bool | np.bool_) else value))
+    # A period that starts at midnight may be named by its date.
+    return label(code_of(int(value) if isinstance(value, bool | np.bool_) else value)).removesuffix(" 00:00:00")
 
 
 def _namings(cells: Cells, sequences: Array, observed: Array) -> list[dict[str, int]]:

@@ -110,5 +110,6 @@ def _estimates(result: Result) -> pl.DataFrame:
     tables = [result.tidy().with_columns(exposure=pl.lit("overall"))]
     if result.spec.by_exposure:
         tables.append(result.exposure_effects().cast({"exposure": pl.String}))
-        tables.append(result.exposure_average().with_columns(exposure=pl.lit("average")))
+        first = result.exposure_effects()["exposure"][0]
+        tables.append(result.exposure_average(first).with_columns(exposure=pl.lit("average")))
     return pl.concat(tables, how="diagonal")

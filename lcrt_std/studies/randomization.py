@@ -73,6 +73,8 @@ def randomization_test(
     states = sequences_of(cells, None if named is None else numbered(named), notes)
     sequences, observed = np.unique(states, axis=0, return_inverse=True)
     allowed = None if allocations is None else allowed_allocations(allocations, cells, sequences, observed, notes)
+    if allowed is not None and cells.allocation.stratum is not None:
+        _warn_of_broken_strata(allowed, observed, cells.allocation.stratum, notes)
     tried, possible = _tried(observed, cells.allocation.stratum, allowed, permutations, np.random.default_rng(seed))
     reallocator = Reallocator(trial, replace(spec, comparators=False, by_exposure=False), model)
     repeated = _Repeated(reallocator, sequences, tried, interval, notes)
@@ -134,6 +136,15 @@ def _open(data: Any, spec: Spec, weighted: bool, is_custom: bool, notes: Notes) 
         plain = replace(matrix, cells=replace(cells, allocation=replace(cells.allocation, stratum=None)))
         data_sets = replace(data_sets, first=replace(data_sets.first, matrix=plain))
     return checked_trial(formula, data_sets, notes), cells
+
+
+def _warn_of_broken_strata(allowed: Array, observed: Array, strata: Array, notes: Notes) -> None:
+    apart = strata * (observed.max() + 1)
+    if broken := int((np.sort(allowed + apart, axis=1) != np.sort(observed + apart)).any(axis=1).sum()):
+        notes.warn(
+            f"{broken:,} of the {len(allowed):,} allocations in allocations= give a stratum other sequences than it "
+            "had. The list is used as it stands; if the trial was randomized within strata=, remove those."
+        )
 
 
 def _tried(

@@ -26,6 +26,7 @@ import lcrt_std
 from lcrt_std import cli
 from lcrt_std.sources.engines.backends import DuckDB
 from lcrt_std.sources.engines.purposes import PURPOSES, UNKNOWN
+from lcrt_std.sources.engines.scan_log import observed
 from lcrt_std.sources.formats.addresses import with_secrets
 
 FRAME = trial()
@@ -273,3 +274,24 @@ def test_every_purpose_names_code_that_exists():
     for key in PURPOSES:
         module, _, name = f"lcrt_std.{key}".rpartition(".")
         assert hasattr(importlib.import_module(module), name) or importlib.import_module(f"{module}.{name}")
+
+
+def test_a_query_runs_as_it_was_typed(postgres):
+    with closing(sqlite3.connect("trial.sqlite")) as connection:
+        FRAME.to_pandas().to_sql("visits", connection, index=False)
+    # A round trip through a parser makes SQLite's NUMERIC a REAL, and mod an integer's remainder.
+    query = (
+        "SELECT cluster, period, trt, y, CAST(cluster AS NUMERIC) / 4 AS x1, mod(x2 + 9, 1) AS x2 FROM visits; -- end"
+    )
+    expected = FRAME.with_columns(x1=pl.col("cluster") // 4, x2=(pl.col("x2") + 9) % 1)
+    assert_agree(lcrt_std.fit(lcrt_std.read("trial.sqlite", query=query), BASE), lcrt_std.fit(expected, BASE))
+    typed = "select   cluster,period,trt,y,x1,x2::FLOAT8 from trial.visits"
+    scans = []
+    with observed(scans.append):
+        lcrt_std.fit(lcrt_std.read(postgres, query=typed), BASE)
+    assert typed in scans[-1].query
+
+
+def test_a_port_may_be_a_variable(monkeypatch):
+    monkeypatch.setenv("PORT", "5432")
+    assert with_secrets("postgres://me:${TRIAL_PASSWORD}@localhost:${PORT}/trial")[0].endswith("@localhost:5432/trial")

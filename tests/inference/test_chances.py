@@ -96,3 +96,19 @@ def test_strata_that_differ_in_exposure_are_warned_of():
         lcrt_std.fit(DATA, FORMULA, strata="region", by_exposure=True)
     balanced = wedge(starts=[(2, 2, 3, 3, 4, 4)] * 2, periods=4)
     assert lcrt_std.fit(balanced, FORMULA, strata="region", by_exposure=True).warnings == []
+
+
+def test_the_chance_of_a_cells_own_arm_is_noticed_in_a_parallel_trial():
+    data = wedge(starts=((1,) * 8 + (9,) * 2, (1,) * 2 + (9,) * 8), periods=2)
+    assert not any("unlikely" in text for text in lcrt_std.fit(data, FORMULA, probability="chance").warnings)
+    own = data.with_columns(chance=pl.when(trt=1).then("chance").otherwise(1 - pl.col("chance")))
+    with pytest.warns(LcrtWarning, match="whichever arm the cell is in"):
+        lcrt_std.fit(own, FORMULA, probability="chance")
+
+
+def test_forgetting_the_strata_after_imputing_warns():
+    data = DATA.with_columns(y=pl.when(pl.col("subject") != 1).then("y"))
+    imputed = lcrt_std.impute(data, FORMULA, strata="region", m=2, seed=1, iterations=1, imputer="multilevel")
+    assert not any("imputed with" in text for text in lcrt_std.fit(imputed, FORMULA, strata="region").warnings)
+    with pytest.warns(LcrtWarning, match="imputed with strata='region', but this analysis is without it"):
+        lcrt_std.fit(imputed, FORMULA)

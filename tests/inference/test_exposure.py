@@ -127,7 +127,7 @@ def test_implementation_periods_count_as_exposure(implementation):
 def test_an_absent_cell_that_hides_the_switch():
     is_hidden = (pl.col("cluster") == 3) & (pl.col("period") == 3)
     data = DATA.filter(~is_hidden)
-    with pytest.raises(DesignError, match=r"Cluster\(s\) 3 have no rows just before.*sequence="):
+    with pytest.raises(DesignError, match=r"Cluster\(s\) 3 have no recorded treatment just before.*sequence="):
         lcrt_std.fit(data, BY_TIME)
     result = lcrt_std.fit(data, BY_TIME, sequence="start")
     assert_agree(pairs(result.exposure_effects(), "unadjusted", exposure=2), loop(prepared(data), no_model, [[2]])[0])
@@ -166,3 +166,13 @@ def test_imputation_keeps_the_times_apart(imputer):
     blind = lcrt_std.impute(data, "y ~ trt + x", subject="subject", m=2, seed=1, imputer=imputer)
     with pytest.warns(LcrtWarning, match="Impute with by_exposure=True"):
         lcrt_std.fit(blind, "y ~ trt + x", by_exposure=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "omega"}, {"strata": "region"}])
+def test_each_time_is_pooled_by_rubins_rules(options):
+    rng = np.random.default_rng(1)
+    tables = [DATA.with_columns(y=pl.col("y") + rng.normal(size=len(DATA))) for _ in range(3)]
+    alone = np.stack([by_time(lcrt_std.fit(table, BY_TIME, **options)) for table in tables])
+    pooled = by_time(lcrt_std.fit(tables, BY_TIME, **options))
+    variance = (alone[..., 1] ** 2).mean(axis=0) + (1 + 1 / 3) * alone[..., 0].var(axis=0, ddof=1)
+    np.testing.assert_allclose(pooled, np.column_stack([alone[..., 0].mean(axis=0), np.sqrt(variance)]), rtol=1e-9)

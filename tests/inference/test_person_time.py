@@ -122,3 +122,15 @@ def test_pairs_without_meaning():
             lcrt_std.fit(DATA, FORMULA, **RATES | options)
     with pytest.raises(ModelError, match="needs family='poisson'"):
         lcrt_std.fit(DATA, FORMULA, person_time="years", corstr="nested")
+
+
+def test_time_that_may_count_twice_warns():
+    for options in ({}, {"corstr": "exchangeable"}):
+        quiet = lcrt_std.fit(DATA, FORMULA + " + offset(log(years))", **RATES, **options)
+        assert not any("person_time=" in text for text in quiet.warnings)
+        with pytest.warns(LcrtWarning, match="offset is added to that"):
+            lcrt_std.fit(
+                DATA.with_columns(logged=pl.col("years").log()), FORMULA + " + offset(logged)", **RATES, **options
+            )
+        with pytest.warns(LcrtWarning, match="if it is a rate already"):
+            lcrt_std.fit(DATA.with_columns(pl.col("visits") / pl.col("years")), FORMULA, **RATES, **options)

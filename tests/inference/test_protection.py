@@ -337,3 +337,11 @@ class NearestNeighbour:
 def test_a_model_of_your_own_that_remembers_outcomes(model, words):
     (warning,) = unprotected(lcrt_std.fit(wedge(effect=3.0), PLAIN, model=model))
     assert words in warning
+
+
+@pytest.mark.parametrize(("code", "is_warned"), [(1e4, False), (999_999_999.0, True)])
+def test_a_value_that_swamps_a_replicate_warns(code, is_warned):
+    data = lcrt_std.simulate(clusters=12, periods=4, size=10, seed=1)
+    data = data.with_columns(x2=pl.when(pl.int_range(pl.len()) == 7).then(code).otherwise("x2"))
+    warnings = lcrt_std.fit(data, "y ~ factor(period) + trt + x2 + x1").warnings
+    assert any("Cluster 1 has a value of x2 so extreme" in text for text in warnings) == is_warned

@@ -190,3 +190,15 @@ def test_intervals_match_scipy(connection, confidence):
 def test_intervals_refuse(connection, values):
     with pytest.raises(duckdb.Error, match="An interval needs"):
         connection.sql(f"WITH r (estimate, se, df) AS (SELECT {values}) SELECT df FROM lcrt_intervals('r')").fetchall()
+
+
+@pytest.mark.parametrize(("label", "message"), [("''", "is missing"), ("cluster || ' '", "with and without spaces")])
+def test_blank_and_padded_labels_are_refused(label, message):
+    connection = duckdb.connect()
+    lcrt_std.register(connection)
+    connection.from_arrow(lcrt_std.simulate(clusters=8, periods=3, size=5, seed=1).to_arrow()).create("whole")
+    connection.execute(
+        f"CREATE VIEW odd AS SELECT * REPLACE (if(period = 2, {label}, cluster::VARCHAR) AS cluster) FROM whole"
+    )
+    with pytest.raises(duckdb.Error, match=message):
+        connection.execute("FROM lcrt_unadjusted('odd', 'cluster', 'period', 'trt', 'y')").fetchall()

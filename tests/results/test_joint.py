@@ -136,3 +136,37 @@ def test_a_plan_with_everything_reaches_every_output(tmp_path, capsys):
         main(["fit", str(tmp_path / "trial.csv"), "--formula", formula, *flags, "--show=exposure", "--format=csv"]) == 0
     )
     np.testing.assert_allclose(pl.read_csv(capsys.readouterr().out.encode())["se"], result.exposure_effects()["se"])
+
+
+PLAIN = "y ~ factor(period) + trt + x"
+
+
+def test_results_that_share_no_cluster_warn():
+    renamed = wedge().with_columns(cluster=pl.format("c{}", "cluster"))
+    with pytest.warns(LcrtWarning, match="share no cluster"):
+        lcrt_std.joint({"a": lcrt_std.fit(wedge(), PLAIN), "b": lcrt_std.fit(renamed, PLAIN)})
+
+
+def test_a_subgroup_has_the_whole_trials_implementation_cells():
+    data = wedge(starts=((2, 3, 4, 5, 6) * 3,), periods=6).with_columns(ramp=pl.col("time") == 1)
+    data = data.filter(~(pl.col("ramp") & (pl.col("sex") == "f") & (pl.col("cluster") <= 7)))
+    counted, marked = (lcrt_std.fit(data, PLAIN, implementation=x, subgroup="sex").subgroups() for x in (1, "ramp"))
+    np.testing.assert_allclose(counted.covariance(), marked.covariance())
+    np.testing.assert_allclose(counted.tidy()["estimate"], marked.tidy()["estimate"])
+
+
+def test_a_tiny_subgroup_is_named_by_fit_and_by_check(tmp_path, capsys):
+    data = wedge().with_columns(sex=pl.when(cluster=1, subject=0).then(pl.lit("other")).otherwise("sex"))
+    data.write_csv(tmp_path / "trial.csv")
+    for command in ("fit", "check"):
+        assert main([command, str(tmp_path / "trial.csv"), "--formula", PLAIN, "--subgroup", "sex"]) == 1
+        assert "merge it with another" in capsys.readouterr().err
+
+
+def test_a_subgroup_that_people_move_between_warns():
+    data = wedge(cohort=True).with_columns(is_high=pl.col("y") > 1)
+    assert not any(
+        "different visits" in x for x in lcrt_std.fit(data, PLAIN, subject="subject", subgroup="sex").warnings
+    )
+    with pytest.warns(LcrtWarning, match="different subgroups of 'is_high' at different visits"):
+        lcrt_std.fit(data, PLAIN, subject="subject", subgroup="is_high")

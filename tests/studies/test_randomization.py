@@ -151,3 +151,10 @@ def test_a_sequence_that_is_only_guessed_is_warned_of():
     data = wedge(starts=[(2, 3, 4, 5)]).filter((pl.col("cluster") != 1) | (pl.col("period") != 2))
     with pytest.warns(lcrt_std.LcrtWarning, match="Absent cells hide the sequence of cluster.s. 1"):
         lcrt_std.randomization_test(data, "y ~ trt", permutations=1)
+
+
+def test_a_list_that_breaks_the_strata_warns():
+    data = wedge(starts=((2, 3, 4), (2, 3, 4)), periods=4)
+    listed = [[2, 3, 4, 2, 3, 4], [4, 3, 2, 2, 3, 4], [2, 2, 4, 3, 3, 4]]
+    with pytest.warns(lcrt_std.LcrtWarning, match="1 of the 3 allocations in allocations= give a stratum other"):
+        lcrt_std.randomization_test(data, "y ~ factor(period) + trt", strata="region", allocations=listed)

@@ -1,4 +1,4 @@
-"""The scan of a nonlinear model at given coefficients, with the same sums as `engine.nonlinear` gets from the engine."""
+"""A nonlinear model's sums at given coefficients, the same as `engine.nonlinear` gets from the engine."""
 
 from collections.abc import Mapping, Sequence
 
@@ -61,7 +61,7 @@ class _Scan:
     def __init__(self, view: RowView, cells: Cells, family: Family, requests: Requests) -> None:
         self.cells, self.codes = cells, KeyCodes()
         self.features = features = Features.of(view.plan, view.rows, view.monomials, {})
-        self.grid = Groups.fixed([self.codes.of(key) for key in cells.keys()])
+        self.grid = Groups.fixed([self.codes.of(key) for key in cells.keys().get_columns()])
         given = {"y": True, "size": view.rows.is_sized, "omega": view.rows.spec.weights}
         self.totals = [name for name, is_given in given.items() if is_given]
         self.inputs = [*features.inputs, *self.totals]

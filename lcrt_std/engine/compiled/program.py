@@ -213,7 +213,7 @@ def run(instructions: Array, table: Array, columns: Array, indices: Array, rows:
                 out[row] = series * np.int64((np.int32(k) + BIAS) << MANTISSA).view(np.float64)
         else:
             for row in range(rows):
-                # log(a) = k log(2) + 2 atanh(s), where a = 2^k m, m is within a factor of root 2 of 1, and s is as here.
+                # log(2^power m) = power log(2) + 2 atanh(s), where m is near 1. The last term keeps a NaN.
                 bits = np.float64(a[row]).view(np.int64)
                 power = (bits - ROOT_HALF) >> MANTISSA
                 m = np.int64(bits - (power << MANTISSA)).view(np.float64)

@@ -17,6 +17,8 @@ from lcrt_std.errors import FormulaError, LimitError
 
 # A column is aliased when this share of its sum of squares is all that earlier columns leave.
 ALIASED = 1e-10
+# A replicate is the total less one cluster. If only this share is left, rounding costs it over 1e-6 standard errors.
+SWAMPED = 1e-10
 
 
 def observed(by_state: Array, state: Array) -> Array:
@@ -105,15 +107,31 @@ class Basis:
         return grams
 
     @cached_property
-    def kept_without(self) -> dict[int, Array]:
-        """For each cluster whose absence aliases columns, the positions (remaining column,) of the others."""
+    def _roots_without(self) -> dict[int, tuple[Array, Array]]:
+        """For each cluster that has nearly all of some direction: the columns kept without it, and their R."""
         leverage = np.trace(self.grams[:, :-1, :-1], axis1=1, axis2=2) / self.unit**2
         found = {}
         for cluster in np.flatnonzero(leverage > 0.999):
             if np.linalg.eigvalsh(self.grams[cluster, :-1, :-1])[-1] > 0.999 * self.unit**2:
                 gram = self._monomial_gram(np.arange(self.clusters) != cluster)
-                found[int(cluster)] = _orthogonalise(gram[:-1, :-1], self.matrix.combinations[:-1, self.kept])[0]
-        return {cluster: kept for cluster, kept in found.items() if len(kept) < self.size}
+                kept, _, root = _orthogonalise(gram[:-1, :-1], self.matrix.combinations[:-1, self.kept])
+                found[int(cluster)] = kept, root / self.unit
+        return found
+
+    @cached_property
+    def kept_without(self) -> dict[int, Array]:
+        """For each cluster whose absence aliases columns, the positions (remaining column,) of the others."""
+        return {cluster: kept for cluster, (kept, _) in self._roots_without.items() if len(kept) < self.size}
+
+    @property
+    def swamped(self) -> dict[int, str]:
+        """The clusters whose replicate loses digits, each with the column that has so little variation without it."""
+        found = {}
+        for cluster, (kept, root) in self._roots_without.items():
+            shares = (root.diagonal() / self.root.diagonal()[kept]) ** 2
+            if len(kept) and shares.min() < SWAMPED:
+                found[cluster] = self.matrix.names[self.kept[kept[shares.argmin()]]]
+        return found
 
     @cached_property
     def pins(self) -> dict[int, Array]:

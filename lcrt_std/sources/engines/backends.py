@@ -25,6 +25,13 @@ BINARY = ' COLLATE "binary"'
 ZONED = "timestamp with time zone"
 # With arrow_lossless_conversion, DuckDB would send these types as bytes that polars cannot read.
 SENT_AS = {"hugeint": "DECIMAL(38, 0)", "uhugeint": "DECIMAL(38, 0)", "boolean": "TINYINT", "uuid": "VARCHAR"}
+# For words in a database's own errors.
+REMEDIES = {
+    "out of range: underflow": "A column or term has a value too near 0 to square. Round it, or rescale it.",
+    "yields a complex result": "The formula takes a fractional power of a negative value. Change that term.",
+    "cast type money": "Cast the money column to numeric, in a view or in the query.",
+    "permission denied": "The user needs SELECT on the columns of the analysis.",
+}
 
 
 def neutral_column(name: str, is_text: bool, is_zoned: bool) -> str:
@@ -132,7 +139,9 @@ class Backend(ABC):
                 raise KeyboardInterrupt from None
             # Some engines' errors keep their text where it cannot be redacted.
             cause = None if holds_password("".join(traceback.format_exception(error))) else error
-            raise DataError(f"{self.name} could not read the data: {redacted(str(error)).strip()[:600]}") from cause
+            remedies = "".join(f" {remedy}" for words, remedy in REMEDIES.items() if words in str(error))
+            reason = redacted(str(error)).strip()[:600]
+            raise DataError(f"{self.name} could not read the data: {reason}{remedies}") from cause
 
 
 class Polars(Backend):

@@ -1,5 +1,6 @@
 """Connecting to a database through Ibis, to read a table or a query without creating anything."""
 
+import csv
 import weakref
 from collections.abc import Sequence
 from pathlib import Path
@@ -82,8 +83,8 @@ def _without(text: str, secrets: Sequence[str]) -> str:
 
 
 def _named(connection: Any, wanted: Any) -> Any:
-    """`wanted` may start with a schema, and that with a catalog."""
-    *above, name = wanted.split(".")
+    """`wanted` may start with a schema, and that with a catalog. A name with a dot of its own is in double quotes."""
+    *above, name = next(csv.reader([wanted], delimiter="."), [wanted])
     database = tuple(above) if len(above) > 1 else above[0] if above else None
     try:
         return connection.table(name, database=database)
@@ -97,7 +98,7 @@ def _named(connection: Any, wanted: Any) -> Any:
 
 def _queried(connection: Any, query: str) -> Any:
     import sqlglot
-    from sqlglot import exp
+    from sqlglot import TokenType, exp
 
     try:
         statements = sqlglot.parse(query, read=connection.dialect)
@@ -106,7 +107,25 @@ def _queried(connection: Any, query: str) -> Any:
     trees = [one for one in statements if one and not isinstance(one, exp.Semicolon)]
     if len(trees) != 1 or not isinstance(trees[0], exp.Query) or trees[0].find(exp.DML, exp.Into):
         raise OptionError("query= (--query) must be a single SELECT statement.")
-    query = trees[0].sql(connection.dialect, comments=False)
+    words = [token for token in sqlglot.tokenize(query, connection.dialect) if token.token_type != TokenType.SEMICOLON]
+    return _as_typed(connection, query[words[0].start : words[-1].end + 1])
+
+
+def _as_typed(connection: Any, query: str) -> Any:
+    """Ibis would parse the query and write it again, which can change its meaning. The connection is our own."""
+    from sqlglot import exp
+
+    if connection.name == "sqlite":
+        connection.con.execute(f"CREATE TEMP VIEW lcrt_query AS {query}")
+        return connection.table("lcrt_query", database="temp")
+
+    class Verbatim(type(connection.compiler)):  # type: ignore[misc]
+        def visit_SQLQueryResult(self, op: Any, **parts: Any) -> Any:
+            if parts["query"] == query:
+                return exp.Subquery(this=exp.Var(this=query))
+            return super().visit_SQLQueryResult(op, **parts)
+
+    connection.compiler = Verbatim()
     return connection.sql(query, schema=_postgres_schema(connection, query) if connection.name == "postgres" else None)
 
 

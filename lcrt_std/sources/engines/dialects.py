@@ -195,6 +195,9 @@ class SQLite(Dialect):
         if isinstance(node, ops.JoinChain | ops.Aggregate):
             # Named, since before version 3.46 the parser overflows at about a dozen nested queries.
             return node.to_expr().alias(f"lcrt_{uuid4().hex}")
+        if isinstance(node, ops.Literal) and node.dtype.is_timestamp() and node.value is not None:
+            # Spelled as `neutral` spells the columns.
+            return ops.Cast(ops.Literal(node.value.isoformat(" "), "string"), node.dtype).to_expr()
         return super().in_place_of(node)
 
 
@@ -206,6 +209,36 @@ class ClickHouse(Dialect):
     def lookup_bytes(self) -> int:
         # 256 KB by default, which a read-only user cannot raise.
         return min(super().lookup_bytes, int(self.connection.con.server_settings["max_query_size"].value) * 2 // 3)
+
+    def declared_levels(self, table: Any, collect: Collect) -> dict[str, list[str]]:
+        from sqlglot import exp
+
+        texts = {name: table[name].typeof() for name, kind in table.schema().items() if kind.is_string()}
+        levels = {}
+        for column in collect(table.select(**texts).limit(1)) if texts else []:
+            for name in (name for name in column if "Enum" in name):
+                members = list(exp.DataType.build(name, dialect="clickhouse").find_all(exp.EQ))
+                members.sort(key=lambda member: member.right.to_py())
+                levels[column.name] = [member.left.name for member in members]
+        return levels
+
+    def in_place_of(self, node: Any) -> Any:
+        from ibis.expr import operations as ops
+
+        is_literal = isinstance(node, ops.Literal) and node.value is not None
+        is_from_text = isinstance(node, ops.Cast) and node.arg.dtype.is_string()
+        if (is_literal or is_from_text) and (node.dtype.is_date() or node.dtype.is_timestamp()):
+            # Ibis's own types begin in 1970, and silently move an earlier time there.
+            text = str(node.value) if is_literal else node.arg.to_expr()
+            if node.dtype.is_date():
+                return _call("toDate32", str(node.dtype), text)
+            return _call(
+                "toDateTime64",
+                str(node.dtype),
+                text,
+                ops.Literal(9 if (node.dtype.scale or 0) > 6 else 6, "int8").to_expr(),
+            )
+        return super().in_place_of(node)
 
 
 class BigQuery(Dialect):

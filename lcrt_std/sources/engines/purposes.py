@@ -28,6 +28,7 @@ PURPOSES = {
     "sources.values.census": Purpose(
         "text columns", "counts, and distinct values of text; ids among them, unless aggregates_only", True
     ),
+    "sources.values.plain": Purpose("column types", "the largest value of a decimal id", True),
     "sources.values.derived_labels": Purpose("derived labels", "distinct pairs of codes", True),
     "sources.values.expressions.rows": Purpose("check an expression", "a few distinct values, or the largest", True),
     "sources.values.whole": Purpose("rows to impute", f"{ROWS}, with all its columns"),

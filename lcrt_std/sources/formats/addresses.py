@@ -11,6 +11,7 @@ URL = re.compile(r"([A-Za-z][A-Za-z0-9+.-]+)://(.*)", re.DOTALL)
 VARIABLE = re.compile(r"\$\{([A-Za-z_]\w*)\}")
 # A variable that stands for a password, or for the value of a parameter.
 SECRET = re.compile(rf":{VARIABLE.pattern}(?=@)|(?<=[?&])[\w.-]+={VARIABLE.pattern}")
+PORT = re.compile(rf":{VARIABLE.pattern}(?=[/?]|$)")
 STORES = ("s3", "s3a", "gs", "gcs", "az", "abfs", "abfss", "adl", "azure")
 FILES = ("file", "sqlite", "duckdb")
 
@@ -49,7 +50,7 @@ def with_secrets(address: str) -> tuple[str, list[str]]:
             )
         values = [value for key, value in parse_qsl(parts.query) if holds_password(f"?{key}={value}")]
         return url, _spellings([url, parts.password or "", unquote(parts.password or ""), *values])
-    if holds_password(SECRET.sub("", address)):
+    if holds_password(PORT.sub("", SECRET.sub("", address))):
         raise OptionError(
             f"The URL {address!r} holds a secret, which other users and logs could see. Put it in an environment "
             "variable, and write ${NAME} in its place. On the command line, put single quotes around the URL."

@@ -1,6 +1,6 @@
 """Every engine's column types, reduced to a few: integers, doubles with NaN as null, booleans, dates and text."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,15 +17,24 @@ LENIENT = ("any", "spare", "text")
 
 
 def make_plain(
-    opened: Opened, frame: Frame, aliases: Mapping[str, str], request: Request, notes: Notes, watch: Watch | None = None
+    opened: Opened,
+    frame: Frame,
+    aliases: Mapping[str, str],
+    request: Request,
+    notes: Notes,
+    watch: Watch | None = None,
+    enums: Collection[str] = (),
 ) -> tuple[dict[str, nw.Expr], dict[str, str], dict[str, Reading]]:
-    """Each requested column's plain value, by alias; why nearly numeric text stayed text; and how text was read."""
+    """Each requested column's plain value, by alias; why nearly numeric text stayed text; and how text was read.
+
+    `enums` are the aliases of a warehouse's factors, which have come as text.
+    """
     schema = frame.collect_schema()
     values, texts = {}, []
     for name, need in request.needs.items():
         alias = aliases[name]
         column, dtype = nw.col(alias), schema[alias]
-        is_factor = dtype in (nw.Categorical, nw.Enum)
+        is_factor = dtype in (nw.Categorical, nw.Enum) or alias in enums
         if dtype.is_nested() or dtype in (nw.Binary, nw.Object, nw.Duration):
             if need not in LENIENT:
                 raise DataError(f"Column {name!r} has type {dtype}; convert it to numbers or text.")
@@ -34,9 +43,10 @@ def make_plain(
         elif dtype.is_float():
             values[alias] = column.cast(nw.Float64).fill_nan(None)
         elif dtype.is_decimal() or dtype in (nw.Int128, nw.UInt128):
-            if getattr(dtype, "scale", 0) or need in ("number", "value"):
-                values[alias] = column.cast(nw.Float64)
-            elif (getattr(dtype, "precision", None) or 38) <= 18:
+            has_fraction = bool(getattr(dtype, "scale", 0))
+            if need in ("number", "value") or (has_fraction and not _is_long_label(opened, frame, alias, need)):
+                values[alias] = column.cast(nw.Float64).fill_nan(None)
+            elif not has_fraction and (getattr(dtype, "precision", None) or 38) <= 18:
                 values[alias] = column.cast(nw.Int64)
             else:
                 # Long ids would collide as doubles.
@@ -49,6 +59,13 @@ def make_plain(
         watch.begin()
     read, strays, readings = read_text(opened, frame, texts, request, notes)
     return values | read, strays, readings
+
+
+def _is_long_label(opened: Opened, frame: Frame, alias: str, need: str) -> bool:
+    """A decimal of no stated size seems to have a fraction, but may hold ids."""
+    if need != "label":
+        return False
+    return (opened.backend.collect(frame.select(nw.col(alias).cast(nw.Float64).abs().max())).item() or 0) >= 2**53
 
 
 def _has_tidy_levels(dtype: Any) -> bool:

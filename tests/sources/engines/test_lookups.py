@@ -9,7 +9,7 @@ import pytest
 from collations import assert_same_outcome, awkward_text
 from polars.testing import assert_frame_equal
 from support import BASE, assert_agree, trial
-from warehouses import EMBEDDED, in_sqlite, kernel_sums
+from warehouses import EMBEDDED, clickhouse, in_sqlite, kernel_sums
 
 import lcrt_std
 from lcrt_std.engine.aggregate import CELL, attach, attach_in_parts
@@ -143,3 +143,46 @@ def test_clickhouse_narrow_types_are_widened():
     table = EMBEDDED["clickhouse"](rows)
     formula = BASE + " + I(days^2) + I(days/period) + abs(days - cell_mean(days))"
     assert_agree(lcrt_std.fit(table, formula, implementation=1), lcrt_std.fit(rows, formula, implementation=1), 1e-9)
+
+
+def in_clickhouse_as(rows, **columns):
+    plain, connection = EMBEDDED["clickhouse"](rows), clickhouse()
+    values = ", ".join(f"{columns.get(name, name)} AS {name}" for name in rows.columns)
+    name = f"{plain.get_name().split('.')[-1]}_typed"
+    connection.con.command(
+        f"CREATE TABLE {name} ENGINE = Memory AS SELECT {values} FROM {name.removesuffix('_typed')} "
+        "SETTINGS prefer_column_name_to_alias = 1"
+    )
+    return connection.table(name)
+
+
+@pytest.mark.parametrize(
+    "period", ["toDate32('1950-01-01') + period", "addDays(toDateTime64('1950-01-01', 9), period)"]
+)
+def test_clickhouse_times_before_1970(period):
+    rows = trial(periods=5)
+    found = lcrt_std.fit(in_clickhouse_as(rows, period=period), BASE, implementation=1)
+    assert_agree(found, lcrt_std.fit(rows, BASE, implementation=1))
+
+
+def test_a_clickhouse_enum_of_numerals_is_a_factor():
+    rows = trial().with_columns(level=pl.col("days") % 3)
+    table = in_clickhouse_as(rows, level="CAST(level AS Enum8('7' = 0, '1' = 1, '2' = 2))")
+    found = lcrt_std.fit(table, BASE + " + level")
+    assert_agree(found, lcrt_std.fit(rows, BASE + " + factor(level)"))
+    assert list(found.working_model.coefficients)[-2:] == ["level1", "level2"]
+
+
+def test_times_match_their_own_levels(load):
+    rows = trial().with_columns(seen=pl.datetime(2020, 1, 1 + pl.col("days") % 3))
+    assert_agree(lcrt_std.fit(load(rows), BASE + " + factor(seen)"), lcrt_std.fit(rows, BASE + " + factor(seen)"))
+
+
+def test_long_ids_in_a_decimal_of_no_stated_size_stay_apart():
+    connection = in_sqlite(rows := trial()).get_backend()
+    connection.con.executescript("""
+        PRAGMA query_only = off;
+        CREATE TABLE long (cluster NUMERIC, period INT, trt INT, y REAL, x1 INT, x2 REAL);
+        INSERT INTO long SELECT cluster + 9007199254740991, period, trt, y, x1, x2 FROM trial;
+    """)
+    assert_agree(lcrt_std.fit(connection.table("long"), BASE), lcrt_std.fit(rows, BASE))
