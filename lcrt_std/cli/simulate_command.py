@@ -50,7 +50,7 @@ def add_to(commands: Any) -> None:
 def add_plan(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("the simulated trial")
     add = group.add_argument
-    add("--scenario", choices=SCENARIOS, help="one of the paper's")
+    add("--scenario", choices=SCENARIOS, help="one of the paper's, as printed or as inferred from its tables")
     add("--clusters", type=int, metavar="N", help=f"(default: {Plan.clusters})")
     add("--size", type=int, nargs="+", metavar="N", help="people in a cell, or their range (default: 20 100)")
     effect = f"on the link scale, or at each exposure time from 1 on (default: {Plan.effect[0]})"

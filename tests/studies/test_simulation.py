@@ -1,5 +1,6 @@
 """The generator, its true effects, and power."""
 
+import doctest
 import importlib.util
 
 import numpy as np
@@ -29,6 +30,43 @@ def test_a_seed_repeats_the_trial():
 def test_true_effects_that_the_paper_prints(scenario, scale, printed):
     # The paper's come from simulation, and differ in the fourth figure even where they are equal by design.
     assert list(lcrt_std.true_effects(scenario, scale=scale).values()) == pytest.approx(printed, rel=5e-4)
+
+
+def tabled_and_true(study, scenario, **layout):
+    published = pl.read_csv(ROOT / "examples/paper_study/published.csv")
+    tabled = published.filter(study=study, scenario=scenario[:2], estimator="unadjusted")
+    truth = lcrt_std.true_effects(scenario, scale="log_odds_ratio" if scenario[0] == "B" else "difference", **layout)
+    return np.array([(value, truth[name]) for name, value in tabled.select("estimand", "truth").rows()]).T
+
+
+@pytest.mark.parametrize(
+    ("scenario", "within"),
+    [("B2-inferred", 0.0015), ("B3-inferred", 0.003), ("C3-inferred", [0.002, 0.004, 0.06, 0.01])],
+)
+def test_inferred_scenarios_give_the_tabled_effects_and_the_printed_ones_do_not(scenario, within):
+    tabled, inferred = tabled_and_true("main", scenario)
+    assert np.all(np.abs(inferred - tabled) < within)
+    assert np.all(np.abs(tabled_and_true("main", scenario[:2])[1] - tabled) > 0.5)
+
+
+@pytest.mark.parametrize("scenario", ["B2-inferred", "B3-inferred"])
+def test_inferred_scenarios_do_not_fit_the_ten_period_tables(scenario):
+    tabled, inferred = tabled_and_true("one per sequence", scenario, clusters=9, periods=10)
+    assert np.all(inferred > 1.25 * tabled)
+
+
+def test_the_inferred_c3_ends_where_its_sizes_do():
+    last = lcrt_std.simulate("C3-inferred", clusters=8, periods=9, seed=1).filter(period=9)
+    assert last["cluster"].value_counts()["count"].to_list() == [100] * 8
+    with pytest.raises(lcrt_std.OptionError, match="periods=11 is too many for scenario C3-inferred"):
+        lcrt_std.true_effects("C3-inferred", periods=11)
+
+
+@pytest.mark.parametrize("function", [lcrt_std.simulate, lcrt_std.true_effects])
+def test_the_docstrings_examples(function):
+    (examples,) = doctest.DocTestFinder().find(function)
+    failed, tried = doctest.DocTestRunner().run(examples)
+    assert tried and not failed
 
 
 @pytest.mark.parametrize(

@@ -36,33 +36,57 @@ def simulate(
     treated_share: float | Sequence[float] | None = None,
     stratum_effect: float | None = None,
 ) -> pl.DataFrame:
-    """A random trial with columns cluster, period, subject, trt, x1, x2, y (and implementation and stratum, if any).
+    """Generate a random trial, with one row for each person in each period.
 
-    An argument left at None takes the scenario's value, or else the default in brackets.
+    A cell is one cluster in one period. An argument left at None takes the scenario's value, or else the default in
+    brackets. `true_effects` gives the values that an analysis of the trial should estimate.
 
     Args:
-        scenario: One of the paper's, "C1" to "C3" (continuous) or "B1" to "B3" (binary). It fixes sizes and
-            outcomes, leaving design, clusters, periods, informative, implementation and dropout.
-        seed: The same seed gives the same trial.
-        design: The order of treatment and control ("stepped_wedge").
-        clusters, periods: How many there are (30 and 6).
-        size: People in a cell: a number, or the range it is drawn from (20 to 100).
-        family: The outcome's distribution ("gaussian", which has variance 1, covariates aside).
+        scenario: One of the paper's scenarios as printed: "C1" to "C3" (continuous) or "B1" to "B3" (binary). The
+            printed C3, B2 and B3 do not give the true effects in the paper's tables. "B2-inferred" and
+            "B3-inferred" are our readings that do, and "C3-inferred" comes close. A scenario fixes the sizes and
+            outcomes, so it takes only design, clusters, periods, informative, implementation and dropout.
+        seed: The same seed gives the same trial. Without one, each call gives another.
+        design: The order of treatment and control: "stepped_wedge" (the default), "parallel", "parallel_baseline"
+            or "crossover".
+        clusters: The number of clusters (30).
+        periods: The number of periods (6, or 4 in a binary scenario).
+        size: The number of people in a cell, or the smallest and largest to draw it from (20 to 100).
+        family: The outcome's distribution: "gaussian" (the default, with variance 1 given the covariates),
+            "binomial" or "poisson".
         effect: The treatment effect on the link scale in a cell of average size (0.5). A list gives it at exposure
             times 1, 2, ..., and its last value holds from then on.
         control_mean: The first period's mean under control for a typical person (0, a risk of 0.3 or a rate of 2).
-        icc, cluster_autocorrelation: The within-period ICC (0.1), and the share that lasts across periods (0.5).
+        icc: The intracluster correlation within a period, on the link scale (0.1).
+        cluster_autocorrelation: The share of `icc` that lasts across periods (0.5).
+        person_correlation: In a cohort, the share of the remaining variance that stays with a person (0.5).
         covariate_effect: The slope of both x1 and x2 (0.5).
-        informative: How much the effect grows with the size of the cell (0).
-        cohort: True follows the same people (False).
-        person_correlation: In a cohort, the share of the rest of the variance that lasts (0.5).
-        implementation: Periods after a switch in which treatment has half its effect (0).
+        informative: How much the effect grows with the size of the cell (0). In a scenario it is the delta of the
+            paper's study of the size tests, and adds to any dependence on size that the scenario already has.
+        cohort: Whether the same people are followed in every period (False).
+        implementation: The number of periods after a switch in which treatment has half its effect (0).
         dropout: The share of outcomes made missing at random (0), so as to bias complete cases: by treatment and
             the last outcome in a cohort, and by treatment and x2 otherwise.
         strata: How many strata of equal size the clusters are randomized within, or "pairs" (none).
         treated_share: The share of clusters that are treated, or treated first (0.5), or a list of each stratum's.
             In a stepped wedge it is the share that goes to the earlier half of the steps.
         stratum_effect: How far the last stratum lies above the first on the link scale, in even steps (0).
+
+    Returns:
+        A polars frame with the columns `cluster`, `period`, `subject`, `trt` (1 if treated), a binary covariate
+        `x1`, a normal covariate `x2` and the outcome `y`, which is null where it is missing. The columns
+        `implementation` and `stratum` are added if the trial has any.
+
+    Raises:
+        OptionError: An argument is out of range, or does not go with the others.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(design="crossover", clusters=8, periods=2, size=10, seed=1)
+        >>> trial.columns
+        ['cluster', 'period', 'subject', 'trt', 'x1', 'x2', 'y']
+        >>> len(trial)
+        160
     """
     plan = Plan.from_arguments(scenario, locals())
     if seed is not None:

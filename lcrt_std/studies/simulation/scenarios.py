@@ -14,7 +14,7 @@ from lcrt_std.families import BINOMIAL, FAMILIES, GAUSSIAN, LOGISTIC_VARIANCE, F
 from lcrt_std.spec import CHOICES, require_choice, require_count
 
 DesignName = Literal["stepped_wedge", "parallel", "parallel_baseline", "crossover"]
-Scenario = Literal["C1", "C2", "C3", "B1", "B2", "B3"]
+Scenario = Literal["C1", "C2", "C3", "B1", "B2", "B3", "C3-inferred", "B2-inferred", "B3-inferred"]
 Strata = int | Literal["pairs"]
 DESIGNS: tuple[str, ...] = get_args(DesignName)
 SCENARIOS: tuple[str, ...] = get_args(Scenario)
@@ -93,6 +93,11 @@ class Plan:
         require_count("clusters", self.clusters, 2)
         require_count("periods", self.periods, {"stepped_wedge": 3, "parallel": 1}.get(self.design, 2))
         require_count("implementation", self.implementation, 0)
+        if self.scenario == "C3-inferred" and self.periods > 9:
+            raise OptionError(
+                f"periods={self.periods} is too many for scenario C3-inferred, whose cells in period j hold from "
+                "10 + 10j to 100 people. Use at most 9 periods, or scenario C3."
+            )
         if len(self.size) != 2:
             raise OptionError(f"size={self.size!r} must be a number, or the smallest and the largest.")
         require_count("size", self.size[0], 1)
@@ -253,8 +258,8 @@ def _size_term(n: Any, typical: Any) -> Any:
 
 def _continuous(plan: Plan) -> Outcomes:
     last = plan.periods
-    growth = (10 if plan.scenario == "C3" else 0) * np.arange(last)
-    sizes = np.column_stack([20 + growth, 100 + growth])
+    growth = {"C3": (10, 10), "C3-inferred": (10, 0)}.get(plan.scenario or "", (0, 0))
+    sizes = np.array([20, 100]) + np.outer(np.arange(last), growth)
     overall = sizes.mean()
 
     def effect(x1: Any, x2: Any, j: Any, n: Any, d: Any) -> Any:
@@ -263,7 +268,8 @@ def _continuous(plan: Plan) -> Outcomes:
         elif plan.scenario == "C2":
             base = 0.5 - np.sin(x1) - 1.5 * np.exp(-x2) + 0.8 * np.sqrt(n) / overall + 1.5 * _size_term(n, 60)
         else:
-            base = 1 + j * np.sin(x1) - j**2 * np.exp(-x2) + np.sqrt(n) / overall + 3 * _size_term(n, 60)
+            slope = j if plan.scenario == "C3" else -1
+            base = 1 + slope * np.sin(x1) - j**2 * np.exp(-x2) + np.sqrt(n) / overall + 3 * _size_term(n, 60)
         return base + plan.informative * _size_term(n, sizes.mean(axis=1)[j - 1])
 
     def control(x1: Any, x2: Any, j: Any) -> Any:
@@ -276,15 +282,25 @@ def _continuous(plan: Plan) -> Outcomes:
 def _binary(plan: Plan) -> Outcomes:
     last = plan.periods
     j = np.arange(1, last + 1)
-    sizes = np.column_stack([5 + 5 * j, 45 + 10 * j]) if plan.scenario == "B3" else np.tile((5, 50), (last, 1))
+    sizes = np.tile((5, 50), (last, 1))
+    typical = sizes.mean(axis=1)
+    if plan.scenario == "B3":
+        sizes = np.column_stack([5 + 5 * j, 45 + 10 * j])
+        typical = sizes.mean(axis=1)
+    elif plan.scenario == "B3-inferred":
+        # The cells grow, but the paper's true effects follow from an E[N] that stays at B2's 27.5.
+        sizes = np.column_stack([5 + 5 * j, 50 + 10 * j])
 
     def effect(x1: Any, x2: Any, j: Any, n: Any, d: Any) -> Any:
         # The paper's sin(pi X1) terms vanish, X1 being 0 or 1.
-        by_size = _size_term(n, sizes.mean(axis=1)[j - 1])
+        by_size = _size_term(n, typical[j - 1])
         if plan.scenario == "B1":
             base = 1 + np.log1p(x1 + 2 * x2**2)
         elif plan.scenario == "B2":
             base = 1 + 0.5 * np.log1p(x1 + x2**2) + by_size
+        elif plan.scenario == "B2-inferred":
+            # The formula of the paper's appendix on the size tests, at delta = 1/3.
+            base = 0.5 + np.log1p(x1 / 3 + x2**2) + by_size / 3
         else:
             base = 0.1 + j**2 / last * np.log1p(0.5 * x1 + 0.2 * x2**2) + by_size / 2
         return base + plan.informative * by_size

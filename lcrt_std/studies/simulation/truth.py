@@ -40,9 +40,56 @@ def true_effects(
     treated_share: float | Sequence[float] | None = None,
     stratum_effect: float | None = None,
 ) -> dict[str, float]:
-    """Each estimand in the population that `simulate` draws from with the same arguments, before dropout.
+    """Give the true value of each estimand in the population that `simulate` draws from with the same arguments.
 
-    With `exposure` it is the effect at that exposure time, over the periods that hold both that time and control.
+    The values come from quadrature, so they have no simulation error. They are marginal effects, and on a ratio
+    scale they can differ from `effect`. An argument left at None takes the scenario's value, or else the default in
+    brackets.
+
+    Args:
+        scenario: One of the paper's scenarios, as printed or as inferred from its tables; see `simulate`.
+        scale: The scale of the effects: "difference", "log_ratio" or "log_odds_ratio".
+        exposure: An exposure time, counted from 1. The effects are then those at that time, over the periods that
+            hold both it and control. Without it they are the ordinary estimands, which average over the times.
+        design: The order of treatment and control: "stepped_wedge" (the default), "parallel", "parallel_baseline"
+            or "crossover".
+        clusters: The number of clusters (30).
+        periods: The number of periods (6, or 4 in a binary scenario).
+        size: The number of people in a cell, or the smallest and largest to draw it from (20 to 100).
+        family: The outcome's distribution: "gaussian" (the default, with variance 1 given the covariates),
+            "binomial" or "poisson".
+        effect: The treatment effect on the link scale in a cell of average size (0.5). A list gives it at exposure
+            times 1, 2, ..., and its last value holds from then on.
+        control_mean: The first period's mean under control for a typical person (0, a risk of 0.3 or a rate of 2).
+        icc: The intracluster correlation within a period, on the link scale (0.1).
+        cluster_autocorrelation: The share of `icc` that lasts across periods (0.5).
+        person_correlation: In a cohort, the share of the remaining variance that stays with a person (0.5).
+        covariate_effect: The slope of both x1 and x2 (0.5).
+        informative: How much the effect grows with the size of the cell (0). In a scenario it is the delta of the
+            paper's study of the size tests, and adds to any dependence on size that the scenario already has.
+        cohort: Whether the same people are followed in every period (False).
+        implementation: The number of periods after a switch in which treatment has half its effect (0).
+        dropout: Accepted so that one set of arguments serves both functions. The true effects are those before
+            dropout.
+        strata: How many strata of equal size the clusters are randomized within, or "pairs" (none).
+        treated_share: The share of clusters that are treated, or treated first (0.5), or a list of each stratum's.
+            In a stepped wedge it is the share that goes to the earlier half of the steps.
+        stratum_effect: How far the last stratum lies above the first on the link scale, in even steps (0).
+
+    Returns:
+        A dict from "h-iATE", "h-cATE", "v-iATE" and "v-cATE" to the true effect. They give equal weight to each
+        person, each cluster, each period and each cell (one cluster in one period), in that order.
+
+    Raises:
+        OptionError: An argument is out of range, no period holds both arms, or the true means do not suit `scale`.
+
+    Examples:
+        When the effect grows with the size of the cell, the average person gains more than the average cell.
+
+        >>> import lcrt_std
+        >>> truth = lcrt_std.true_effects(effect=0.5, informative=1.0)
+        >>> round(truth["h-iATE"], 3), round(truth["v-cATE"], 3)
+        (0.652, 0.5)
     """
     return truth_of(Plan.from_arguments(scenario, locals()), scale, exposure)
 
