@@ -28,8 +28,8 @@ HERE = Path(__file__).resolve().parent
 KINDS = {
     "independence": ("Independence GEE", "`glm`", 1e-9),
     "correlated GEE": ("GEE with a working correlation", "geepack", 1e-6),
-    "linear mixed": ("Linear mixed", "lme4, glmmTMB", 2e-4),
-    "generalized mixed": ("Logistic or Poisson mixed", "lme4, glmmTMB", 2e-4),
+    "linear mixed": ("Linear mixed", "lme4, glmmTMB", 1e-4),
+    "generalized mixed": ("Logistic or Poisson mixed", "lme4, glmmTMB", 1e-4),
     "pooled": ("Pooled over imputations", "`glm`, lme4, mice", 1e-6),
 }
 
