@@ -53,10 +53,14 @@ def attach_in_parts(backend: Backend, frame: Frame, small: pl.DataFrame) -> Iter
 
 
 def sums_of_parts(
-    backend: Backend, frames: Iterable[Frame], keys: Sequence[str], values: Sequence[nw.Expr]
+    backend: Backend,
+    frames: Iterable[Frame],
+    keys: Sequence[str],
+    values: Sequence[nw.Expr],
+    others: Mapping[str, nw.Expr] | None = None,
 ) -> tuple[pl.DataFrame, Array]:
     """`grouped_sums` of frames that have no group in common."""
-    groups, sums = zip(*(grouped_sums(backend, frame, keys, values) for frame in frames))
+    groups, sums = zip(*(grouped_sums(backend, frame, keys, values, others) for frame in frames))
     return pl.concat(groups), np.vstack(sums)
 
 
@@ -66,7 +70,11 @@ def upper_pairs(count: int) -> list[tuple[int, int]]:
 
 def symmetric(sums: Array, pairs: Sequence[tuple[int, int]], size: int) -> Array:
     """Matrices from their entries at `pairs`, which lie along the last axis of `sums`."""
-    source = np.full((size, size), len(pairs))
+    source = np.full((size, size), -1)
     for at, (first, second) in enumerate(pairs):
         source[first, second] = source[second, first] = at
-    return np.concatenate([sums, np.zeros((*sums.shape[:-1], 1))], axis=-1).take(source, axis=-1)
+    if not len(pairs):
+        return np.zeros((*sums.shape[:-1], size, size))
+    matrices = sums.take(source, axis=-1)
+    matrices[..., source < 0] = 0
+    return matrices

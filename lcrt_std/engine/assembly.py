@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lcrt_std import limits
-from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.common.arrays import Array, batches, ratio
 from lcrt_std.engine.cell_values import CellValues
 from lcrt_std.engine.cells import Cells, cells_of
 from lcrt_std.engine.columns import Column, model_columns, variable_columns
@@ -108,18 +108,17 @@ class _Assembly:
     def _feature_moments(self, features: list[Monomial]) -> tuple[Array, Array, Array | None]:
         """The means, the scatter about them, and the sums under the user's weights."""
         change, products, weighted = feature_map(self.moments, features), self.moments.products, self.moments.weighted
-        if np.count_nonzero(change) == len(change):
-            chosen = change.argmax(axis=1)
-            products = products[:, chosen[:, None], chosen]
-        else:
-            products = change @ products @ change.T
-        means = products[:, 0] / products[:, 0, :1]
-        scatter = products[:, 1:, 1:] - products[:, 0, 1:, None] * means[:, None, 1:]
-        return (
-            self._on_grid(means),
-            self._on_grid(scatter),
-            None if weighted is None else self._on_grid(weighted @ change.T),
-        )
+        size, chosen = self.cells.people.size, change.argmax(axis=1)
+        means, scatter = np.zeros((size, len(change))), np.zeros((size, len(change) - 1, len(change) - 1))
+        # A few cells at a time, since with many features each copy of the whole would be large.
+        for part in batches(len(products), 16 * products[0].size):
+            if np.count_nonzero(change) == len(change):
+                own = products[part].take(chosen, axis=1).take(chosen, axis=2)
+            else:
+                own = change @ products[part] @ change.T
+            means[self.place[part]] = mean = own[:, 0] / own[:, 0, :1]
+            scatter[self.place[part]] = own[:, 1:, 1:] - own[:, 0, 1:, None] * mean[:, None, 1:]
+        return means, scatter, None if weighted is None else self._on_grid(weighted @ change.T)
 
     def _multiplier(self, monomial: Monomial) -> Array:
         """(state, cell)"""

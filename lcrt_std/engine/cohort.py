@@ -1,6 +1,7 @@
 """Who attended when, in a trial that follows the same people."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import narwhals as nw
@@ -8,13 +9,25 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.aggregate import attach, grouped_sums
+from lcrt_std.engine.aggregate import sums_of_parts
 from lcrt_std.engine.cells import Cells, Grid, positions
 from lcrt_std.engine.diagnose import place, refuse_missing_key
-from lcrt_std.engine.persons import PERSON, unpack, visit_words
+from lcrt_std.engine.matrix import ModelMatrix
+from lcrt_std.engine.persons import (
+    PERSON,
+    People,
+    PersonTotals,
+    by_person,
+    unpack,
+    values_to_total,
+    visit_groups,
+    visit_words,
+    with_products,
+)
 from lcrt_std.engine.rows import Rows, State
+from lcrt_std.engine.view import RowView
 from lcrt_std.errors import DataError, Notes, label, plural
-from lcrt_std.formula.compiler import indicator
+from lcrt_std.formula.compiler import constant
 from lcrt_std.spec import Spec
 
 
@@ -48,34 +61,58 @@ class AttendancePatterns:
     ids_repeat: bool
 
 
-def scan_attendance(rows: Rows, grid: Grid, all_used: bool) -> AttendancePatterns:
+def scan_attendance(rows: Rows, grid: Grid, all_used: bool, compiled_for: int = 0) -> AttendancePatterns:
     """Also refuses a missing id, and a person with two rows in a period.
 
-    If the rows are `all_used`, the model's columns need not be read again.
+    If the rows are `all_used`, the model's columns need not be read again. `compiled_for` is as in `by_person`.
     """
-    backend, count = rows.table.backend, len(grid.periods)
-    words = visit_words(count)
-    bits = pl.DataFrame({"period": grid.periods, **words})
-    frame = rows.frame.select(*PERSON, "period") if all_used else rows.frame.select(*PERSON, "period", "state")
-    used = indicator(nw.col("state") < int(State.INCOMPLETE))
-    seen = {} if all_used else {f"seen_{name}": (nw.col(name) * used).sum() for name in words}
-    frame = attach(backend, frame, bits, ["period"])
-    people = frame.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **seen)
+    return _scan(rows, grid, all_used, {}, [], compiled_for)[0]
+
+
+def scan_attendance_and_totals(
+    view: RowView, matrix: ModelMatrix, all_used: bool, compiled_for: int
+) -> tuple[AttendancePatterns, PersonTotals]:
+    """With what a linear model with a person's intercept will ask for, so that the people are grouped only once."""
+    within, state = np.flatnonzero(matrix.feature > 0), matrix.cells.state.ravel()
+    multiplier, feature = matrix.multiplier[state, np.arange(len(state))][:, within], matrix.feature[within]
+    lookup, values = values_to_total(view, matrix, multiplier, feature)
+    rows = replace(view.rows, frame=view.rows.frame.with_columns(**{x: view.columns[x] for x in view.features}))
+    patterns, sums = _scan(rows, matrix.cells, all_used, lookup, values, compiled_for)
+    seen = patterns.observed.any(axis=1)
+    people = patterns.cluster[seen], patterns.observed[seen], patterns.people[seen] * 1.0
+    return patterns, PersonTotals(multiplier, feature, visit_groups(*people, sums[seen], len(values)))
+
+
+def _scan(
+    rows: Rows, grid: Grid, all_used: bool, lookup: Mapping[str, Array], values: list[nw.Expr], compiled_for: int
+) -> tuple[AttendancePatterns, Array]:
+    """And for each pattern, `with_products` of each person's total of the `values` over the rows that are used."""
+    count, words = len(grid.periods), visit_words(len(grid.periods))
+    is_used = nw.col("state") < int(State.INCOMPLETE)
+
+    def if_used(value: nw.Expr) -> nw.Expr:
+        return value if all_used else nw.when(is_used).then(value).otherwise(constant(0))
+
+    seen = {} if all_used else {f"seen_{name}": if_used(nw.col(name)) for name in words}
+    totals = {f"t{k}": if_used(value) for k, value in enumerate(values)}
+    people = by_person(rows.table.backend, rows.frame, grid, lookup, seen | totals, compiled_for)
     nameless = nw.col("visits") * nw.col("subject").is_null().cast(nw.Int32)
-    groups, sums = grouped_sums(backend, people, ["cluster", "visits", *words, *seen], [nameless], id_extent(rows))
-    if sums.any():
-        refuse_missing_key(str(rows.spec.subject), "person", int(sums.sum()))
-    groups = grid.holding(groups)
+    keys, summed = ["cluster", "visits", *words, *seen], [nameless, *with_products(list(totals))]
+    groups, sums = sums_of_parts(people.backend, people.parts, keys, summed, id_extent(rows))
+    if sums[:, 0].any():
+        refuse_missing_key(str(rows.spec.subject), "person", int(sums[:, 0].sum()))
+    groups = grid.holding(groups.with_row_index("at"))
     listed = unpack(groups.select(*words), count)
     if (listed.sum(axis=1) < groups["visits"].to_numpy()).any():
         refuse_repeated_visit(rows)
-    return AttendancePatterns(
+    patterns = AttendancePatterns(
         positions(groups["cluster"], grid.clusters),
         listed,
         unpack(groups.select(*seen), count) if seen else listed,
         groups["rows"].to_numpy().astype(np.int64),
-        do_ids_repeat(rows, groups),
+        do_ids_repeat(rows, groups, people if compiled_for else None),
     )
+    return patterns, sums[groups["at"].to_numpy(), 1:]
 
 
 def attendance_of(
@@ -94,13 +131,14 @@ def id_extent(rows: Rows) -> dict[str, nw.Expr]:
     return {"low": nw.col("subject").min(), "high": nw.col("subject").max()}
 
 
-def do_ids_repeat(rows: Rows, groups: pl.DataFrame) -> bool:
-    """Across clusters. `groups` counts the people of each."""
+def do_ids_repeat(rows: Rows, groups: pl.DataFrame, people: People | None = None) -> bool:
+    """Across clusters. `groups` counts the people of each, and `people` in memory spare a scan."""
     if "low" in groups.columns:
         ranges = groups.group_by("cluster").agg(pl.col("low").min(), pl.col("high").max()).sort("low")
         if (ranges["low"][1:] > ranges["high"][:-1]).all():
             return False
-    distinct = rows.table.backend.collect(rows.frame.select("subject").unique().select(nw.len())).item()
+    backend, frame = (people.backend, people.parts[0]) if people else (rows.table.backend, rows.frame)
+    distinct = backend.collect(frame.select("subject").unique().select(nw.len())).item()
     return bool(distinct < groups["rows"].sum())
 
 

@@ -16,6 +16,8 @@ CHOICES = ("auto", "expressions", "compiled")
 TO_LOAD, TO_START = 500_000_000, 20_000_000
 # A nonlinear model's further scans make the compiled loops save about this many times as much.
 NONLINEAR = 8
+# What they save on grouping by person.
+PER_PERSON = 70
 
 
 def is_compiled(plan: ScanPlan, rows: Rows, has_many_rows: bool) -> bool:
@@ -38,7 +40,7 @@ def is_compiled(plan: ScanPlan, rows: Rows, has_many_rows: bool) -> bool:
 
 def _rows_that_pay(plan: ScanPlan, rows: Rows) -> int:
     is_expanded = not rows.spec.distribution.is_linear and rows.spec.level != "cell" and plan.patterns_per_cell > 100
-    sums = len(plan.features.pairs) * (NONLINEAR if is_expanded else 1)
+    sums = len(plan.features.pairs) * (NONLINEAR if is_expanded else 1) + (PER_PERSON if rows.spec.subject else 0)
     return math.ceil((TO_START if "lcrt_std.engine.compiled.loops" in sys.modules else TO_LOAD) / sums)
 
 

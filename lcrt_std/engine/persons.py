@@ -1,6 +1,6 @@
 """Scans that group a cohort's rows by person, for working models with a person effect."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import narwhals as nw
@@ -15,7 +15,7 @@ from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.view import RowView
 from lcrt_std.errors import DataError, LimitError
 from lcrt_std.formula.compiler import constant
-from lcrt_std.sources.engines.backends import Frame
+from lcrt_std.sources.engines.backends import Backend, Frame, Polars
 
 PERSON = ["cluster", "subject"]
 # A person's visits add up to one bit for each period, in doubles that hold this many exactly.
@@ -46,6 +46,18 @@ class VisitGroups:
 
 
 @dataclass(frozen=True)
+class PersonTotals:
+    """The `groups` for the monomials that are `multiplier` (cell, monomial) times `feature` (monomial,)."""
+
+    multiplier: Array
+    feature: Array
+    groups: VisitGroups
+
+    def is_of(self, multiplier: Array, feature: Array) -> bool:
+        return np.array_equal(self.feature, feature) and np.array_equal(self.multiplier, multiplier)
+
+
+@dataclass(frozen=True)
 class Histories:
     """Courses of follow-up, sorted by cluster, and scaled so that sums of products are those of the real people."""
 
@@ -68,18 +80,41 @@ def _histories(cluster: Array, present: Array, root: Array, wide: Array) -> Hist
     return Histories(cluster, present, root, features * present[:, :, None])
 
 
-def _by_person(view: RowView, grid: Grid, lookup: Mapping[str, Array], values: Mapping[str, nw.Expr]) -> list[Frame]:
-    """Each person's visit words, count of rows and sum of `values`, which may use the cells' `lookup`.
+@dataclass(frozen=True)
+class People:
+    """Each person's cluster, subject, visit words, count of rows as `visits`, and sums. A part has whole clusters."""
 
-    Only with a `lookup` can there be several parts, each of whole clusters.
+    backend: Backend
+    parts: list[Frame]
+
+
+def by_person(
+    backend: Backend,
+    frame: Frame,
+    grid: Grid,
+    lookup: Mapping[str, Array],
+    values: Mapping[str, nw.Expr],
+    compiled_for: int = 0,
+) -> People:
+    """The `values` may use the cells' `lookup`, and only with one can there be several parts.
+
+    With `compiled_for`, about so many people are summed by the compiled loops, and stay in memory.
     """
     words = visit_words(len(grid.periods))
-    parts = [attach(view.backend, view.frame, pl.DataFrame({"period": grid.periods, **words}), ["period"])]
+    parts = [attach(backend, frame, pl.DataFrame({"period": grid.periods, **words}), ["period"])]
     if lookup:
         small = grid.keys().with_columns(pl.Series(name, x) for name, x in lookup.items())
-        parts = list(attach_in_parts(view.backend, parts[0], small))
-    totals = {name: value.sum() for name, value in values.items()}
-    return [part.group_by(PERSON).agg(nw.col(*words).sum(), visits=nw.len(), **totals) for part in parts]
+        parts = list(attach_in_parts(backend, parts[0], small))
+    summed = {name: nw.col(name) for name in words} | dict(values)
+    if compiled_for:
+        from lcrt_std.engine.compiled.people import sum_by_person
+
+        # A period that is not on the grid has no bit.
+        filled = summed | {name: nw.col(name).fill_null(0) for name in words}
+        if (found := sum_by_person(backend, parts[0], filled, compiled_for)) is not None:
+            return People(Polars(), [nw.from_native(found.lazy())])
+    totals = {name: value.sum() for name, value in summed.items()}
+    return People(backend, [part.group_by(PERSON).agg(visits=nw.len(), **totals) for part in parts])
 
 
 def _features(view: RowView) -> list[nw.Expr]:
@@ -93,28 +128,44 @@ def _visits(grid: Grid, groups: pl.DataFrame, words: list[str]) -> tuple[Array, 
     return positions(groups["cluster"], grid.clusters), present, groups["rows"].to_numpy().astype(float)
 
 
-def _visit_groups(view: RowView, grid: Grid, lookup: Mapping[str, Array], values: list[nw.Expr]) -> VisitGroups:
+def with_products(names: Sequence[str]) -> list[nw.Expr]:
+    """What is summed over the people of a group: their totals, and the products of those."""
+    totals = [nw.col(name) for name in names]
+    return totals + [totals[a] * totals[b] for a, b in upper_pairs(len(names))]
+
+
+def visit_groups(cluster: Array, present: Array, people: Array, sums: Array, count: int) -> VisitGroups:
+    """From the sums of `with_products` of `count` totals, in any order."""
+    if len(people) * count**2 > limits.ARRAY_ENTRIES:
+        raise _too_large(f"{len(people):,} attendance patterns")
+    order = np.lexsort([people, *present.T, present.sum(axis=1), cluster])
+    products = symmetric(sums[order, count:], upper_pairs(count), count)
+    return VisitGroups(cluster[order], present[order], people[order], sums[order, :count], products)
+
+
+def _scan_visit_groups(view: RowView, grid: Grid, lookup: Mapping[str, Array], values: list[nw.Expr]) -> VisitGroups:
     named = {f"t{k}": value for k, value in enumerate(values)}
     words = list(visit_words(len(grid.periods)))
-    totals, pairs = [nw.col(name) for name in named], upper_pairs(len(named))
-    keys = ["cluster", "visits", *words]
-    people = _by_person(view, grid, lookup, named)
-    groups, sums = sums_of_parts(view.backend, people, keys, totals + [totals[a] * totals[b] for a, b in pairs])
-    if len(groups) * len(named) ** 2 > limits.ARRAY_ENTRIES:
-        raise _too_large(f"{len(groups):,} attendance patterns")
-    order = groups.select(pl.arg_sort_by(keys)).to_series().to_numpy()
-    sums = sums[order]
-    products = symmetric(sums[:, len(named) :], pairs, len(named))
-    return VisitGroups(*_visits(grid, groups[order], words), sums[:, : len(named)], products)
+    people = by_person(view.backend, view.frame, grid, lookup, named)
+    groups, sums = sums_of_parts(
+        people.backend, people.parts, ["cluster", "visits", *words], with_products(list(named))
+    )
+    return visit_groups(*_visits(grid, groups, words), sums, len(named))
+
+
+def values_to_total(
+    view: RowView, matrix: ModelMatrix, multiplier: Array, feature: Array
+) -> tuple[dict[str, Array], list[nw.Expr]]:
+    """The cells' lookup, and each monomial in a row."""
+    features, present = _features(view), matrix.cells.present.ravel()
+    lookup = {f"l{k}": column for k, column in enumerate(multiplier.T) if np.any(column[present] != 1)}
+    return lookup, [
+        features[f - 1] * nw.col(f"l{k}") if f"l{k}" in lookup else features[f - 1] for k, f in enumerate(feature)
+    ]
 
 
 def scan_person_totals(view: RowView, matrix: ModelMatrix, multiplier: Array, feature: Array) -> VisitGroups:
-    features, present = _features(view), matrix.cells.present.ravel()
-    lookup = {f"l{k}": column for k, column in enumerate(multiplier.T) if np.any(column[present] != 1)}
-    values = [
-        features[f - 1] * nw.col(f"l{k}") if f"l{k}" in lookup else features[f - 1] for k, f in enumerate(feature)
-    ]
-    return _visit_groups(view, matrix.cells, lookup, values)
+    return _scan_visit_groups(view, matrix.cells, *values_to_total(view, matrix, multiplier, feature))
 
 
 def totals_of_histories(histories: Histories, multiplier: Array, feature: Array) -> VisitGroups:
@@ -142,7 +193,7 @@ def _wide(view: RowView, grid: Grid) -> list[nw.Expr]:
 
 def scan_summarized_histories(view: RowView, grid: Grid) -> Histories:
     """For each attendance pattern, its mean history and a few made-up ones that add its scatter."""
-    groups = _visit_groups(view, grid, {}, _wide(view, grid))
+    groups = _scan_visit_groups(view, grid, {}, _wide(view, grid))
     means = groups.sums / groups.people[:, None]
     scatter = groups.products - groups.sums[:, :, None] * means[:, None, :]
     scale = np.sqrt(np.maximum(np.einsum("gff->gf", groups.products), 1e-300))
@@ -161,7 +212,9 @@ def scan_distinct_histories(view: RowView, grid: Grid) -> Histories:
     words = list(visit_words(len(grid.periods)))
     keys = ["cluster", "visits", *words, *wide]
     most = limits.COLLECTED_ROWS // len(grid.periods)
-    query = _by_person(view, grid, {}, wide)[0].group_by(keys).agg(rows=nw.len()).head(most + 1)
+    query = (
+        by_person(view.backend, view.frame, grid, {}, wide).parts[0].group_by(keys).agg(rows=nw.len()).head(most + 1)
+    )
     groups = view.backend.collect(query).sort(keys)
     if len(groups) > most:
         raise _too_large(f"over {most:,} distinct histories")

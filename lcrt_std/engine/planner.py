@@ -18,6 +18,7 @@ from lcrt_std.engine.scan import Scanned, execute, extremes, measured_value, out
 from lcrt_std.engine.variables import Variables, allocation_keys
 from lcrt_std.formula.compiler import indicator
 from lcrt_std.formula.functions import hidden_values
+from lcrt_std.formula.syntax import Name
 
 
 def scan_rows(rows: Rows, variables: Variables, is_part: bool = False) -> Scanned:
@@ -51,6 +52,9 @@ def _plan(rows: Rows, variables: Variables, pilot: dict[str, Any], is_whole: boo
     require_room(pilot["cells"], features)
     hidden = [*hidden_values(rows.formula.response, False)]
     hidden += [node for measure in measures for node in hidden_values(needed.nodes[measure.key], measure.is_label)]
+    # A constant is not summed, and polars' extremes skip a NaN. A plain column has none.
+    constants = [needed.nodes[measure.key] for measure in measures if not measure.is_label and not measure.varies]
+    hidden += [node for node in constants if not isinstance(node, Name)]
     if not rows.table.backend.has_nan(rows.frame):
         # There an undefined value is a null, which no sum would show.
         hidden += [rows.formula.response, *(needed.nodes[m.key] for m in measures if not m.is_label)]

@@ -20,6 +20,9 @@ from lcrt_std.sources.engines.watch import source_changed
 
 
 class RowSource(Protocol):
+    @property
+    def is_compiled(self) -> bool: ...
+
     def pattern_bound(self) -> float:
         """At most so many distinct covariate patterns, known without a scan."""
 
@@ -50,6 +53,12 @@ class EngineRows:
 
     view: RowView
     matrix: ModelMatrix
+    # If the scan of attendance found them already.
+    totals: persons.PersonTotals | None = None
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.view.is_compiled
 
     def pattern_bound(self) -> float:
         return float(np.minimum(self.matrix.cells.rows, self.view.plan.patterns_per_cell).sum())
@@ -63,7 +72,10 @@ class EngineRows:
         return nonlinear.scan_kernels(self.view, self.matrix, family, requests)
 
     def person_totals(self, multiplier: Array, feature: Array) -> VisitGroups:
-        groups = persons.scan_person_totals(self.view, self.matrix, multiplier, feature)
+        if self.totals and self.totals.is_of(multiplier, feature):
+            groups = self.totals.groups
+        else:
+            groups = persons.scan_person_totals(self.view, self.matrix, multiplier, feature)
         check_visits(self.matrix.cells, groups.cluster, groups.present, groups.people)
         return groups
 

@@ -40,7 +40,7 @@ class Scanned:
         return Moments(
             features,
             self.groups.filter(used).select(*GROUP, "rows", **constants),
-            symmetric(self.products[used], features.pairs, features.width),
+            symmetric(self.products if used.all() else self.products[used], features.pairs, features.width),
             None if self.weighted is None else self.weighted[used],
             self.groups.filter(chosen & ~used).select(*GROUP, "rows", "arm"),
         )

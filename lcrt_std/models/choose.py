@@ -19,6 +19,7 @@ from lcrt_std.models.glmm import Glmm
 from lcrt_std.models.linear import Linear
 from lcrt_std.models.lmm import Lmm
 from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.normal import NormalRows
 from lcrt_std.models.numerics.patterns import Patterns, RowSums, cell_patterns, sigma_patterns
 from lcrt_std.models.numerics.persons import PersonHistories, PersonIntercepts
 from lcrt_std.models.numerics.random_effects import RandomEffects
@@ -112,4 +113,6 @@ def _on_rows(
     may_collect = histories or (source.pattern_bound() <= most and not spec.aggregates_only)
     if may_collect and (table := source.patterns(most)) is not None:
         return build(Patterns(table, spec.distribution, cells))
+    if spec.corstr == "independence":
+        return Expanded(build(NormalRows(matrix, spec.distribution)), source)
     return Expanded(build(Patterns(sigma_patterns(matrix), spec.distribution, cells)), source)

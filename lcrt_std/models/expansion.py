@@ -81,7 +81,8 @@ class Expanded(Model):
         found = None
         with _trying():
             start = self.model.solve(self.model.start(), FULL)
-            found = self._iterate(self.model, self.model.rows, start, FULL, first_expansion=3)
+            # A compiled scan costs little more with the series than without, and the first may then be the only one.
+            found = self._iterate(self.model, self.model.rows, start, FULL, 0 if self.source.is_compiled else 3)
         scanned, solution = found or self._solve_cautiously(None, FULL)
         self.model = scanned.model
         return self.model.finish(solution, FULL)
@@ -190,13 +191,15 @@ class Expanded(Model):
         The first is weighted by information, so that a cell drifting to a mean of zero does not count.
         """
         used = np.repeat(included(left_out, self.basis.clusters)[0], self.basis.periods) > 0
-        information = scanned.information[used]
         arrived = self._record(scanned.model, parameters, left_out, predict).centres
-        changes = np.stack([(arrived[view] - centre)[used] for view, centre in scanned.centres.items()])
-        squares = np.einsum("vca,cab,vcb->v", changes, information, changes) / information[:, 0, 0].sum()
-        scatter = self.basis.matrix.scatter[used, :-1, :-1]
-        within = np.einsum("vca,cab,vcb->vc", changes[..., 1:], scatter, changes[..., 1:])
-        return float(np.sqrt(np.abs(squares).max())), float((np.abs(changes[..., 0]) + np.sqrt(np.abs(within))).max())
+        # (cell, view, feature)
+        changes = np.stack([arrived[view] - centre for view, centre in scanned.centres.items()], axis=1)
+        information, scatter = scanned.information, self.basis.matrix.scatter[:, :-1, :-1]
+        squares = (changes @ information * changes)[used].sum(axis=(0, 2)) / information[used, 0, 0].sum()
+        within = (changes[..., 1:] @ scatter * changes[..., 1:])[used].sum(axis=2)
+        return float(np.sqrt(np.abs(squares).max())), float(
+            (np.abs(changes[used, :, 0]) + np.sqrt(np.abs(within))).max()
+        )
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         return self.model.one_step(full)

@@ -4,7 +4,8 @@ See "Nonlinear links" in docs/mathematics.md. `gamma` (fit, cell, feature) is ea
 """
 
 import copy
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,12 +15,15 @@ from lcrt_std.families import Family
 from lcrt_std.models.base import FULL, Model, Solution, included, total
 from lcrt_std.models.numerics.basis import Basis, pin_penalty
 from lcrt_std.models.numerics.cluster_effects import averaged_predictors
+from lcrt_std.models.numerics.normal import NormalRows
 from lcrt_std.models.numerics.optimize import minimize, solve
 from lcrt_std.models.numerics.patterns import CUMULANT, MEAN, VARIANCE, RowSums
 
 # Less information than this in some direction means that a coefficient has run off to infinity.
 SEPARATED = 1e-5
 DIFFERENCE_STEP = 1e-6
+# With more features, a stand-in's Hessian costs several times its gradient, and is not found again at each step.
+MANY_FEATURES = 10
 
 
 class Glm(Model):
@@ -35,11 +39,16 @@ class Glm(Model):
         self.outcome_sums[:, 1:] = matrix.scatter[:, : basis.features - 1, -1]
         self.entries = len(basis.people) * (basis.size + basis.features**2) + basis.clusters * basis.size**2
         self.work = 4 * (20 * rows.size + 5 * self.entries)
+        self.reuses_hessian = isinstance(rows, NormalRows) and basis.features > MANY_FEATURES
+        self.hessian: Array | None = None  # (1, column, column): the whole trial's, near the solution
+        # By the coefficients: what `squared_changes` measures steps with.
+        self.metrics: dict[bytes, list[tuple[Array, Array | None]]] = {}
 
     def on(self, rows: RowSums, warm: bool = True) -> Self:
         """The same model on other sums of the same rows. Unless `warm`, it forgets where it last was."""
         other = copy.copy(self)
-        other.rows = rows
+        other.rows, other.metrics = rows, {}
+        other.reuses_hessian = self.reuses_hessian and warm
         return other
 
     def fit(self) -> Solution:
@@ -66,30 +75,42 @@ class Glm(Model):
     def solve(self, start: Array, left_out: Array) -> Solution:
         pinned = self.basis.pinned(left_out)
 
-        def objective(points: Array, fits: Array) -> tuple[Array, Array, Array]:
-            values, gradients, variance = self.negative_log_likelihood(points)
+        def objective(points: Array, fits: Array, with_hessians: bool = True) -> tuple[Array, Array, Array | None]:
+            values, gradients, variance = self.negative_log_likelihood(points, with_hessians)
             values, gradients = total(values, left_out[fits]), total(gradients, left_out[fits])
-            hessians = self.information(variance, left_out[fits])
+            hessians = None if variance is None else self.information(variance, left_out[fits]) + pinned[fits]
             penalty, penalty_gradient = pin_penalty(pinned[fits], points)
-            return values + penalty, gradients + penalty_gradient, hessians + pinned[fits]
+            return values + penalty, gradients + penalty_gradient, hessians
 
-        return minimize(objective, start, 1e-9, longest=5.0)
+        if not self.reuses_hessian:
+            return minimize(objective, start, 1e-9, longest=5.0)
+        if self.hessian is not None and not pinned.any():
+            hessians = np.repeat(self.hessian, len(start), axis=0)
+            solution = minimize(partial(objective, with_hessians=False), start, 1e-10, 5.0, hessians, most=20)
+            if solution.converged.all():
+                return solution
+        solution = minimize(objective, start, 1e-9, longest=5.0)
+        self.hessian = self.information(self.curvature_at(self.basis.predictor(solution.parameters[:1])), FULL)
+        return solution
 
-    def negative_log_likelihood(self, coefficients: Array) -> tuple[Array, Array, Array]:
+    def negative_log_likelihood(self, coefficients: Array, with_variance: bool = False) -> tuple[Array, Array, Any]:
         """Its values (fit, cluster) and gradients (fit, cluster, column), and the cells' sums that give its Hessian."""
         basis = self.basis
         gamma = basis.predictor(coefficients)
-        cumulant, mean, variance = self.rows.sums("fit", gamma, [CUMULANT, MEAN, VARIANCE])
+        cumulant, mean, *variance = self.rows.sums(
+            "fit", gamma, [CUMULANT, MEAN, VARIANCE][: 3 if with_variance else 2]
+        )
         values = cumulant - (gamma * self.outcome_sums).sum(axis=2)
         return (
             values.reshape(len(gamma), basis.clusters, -1).sum(axis=2),
             basis.cluster_columns(mean - self.outcome_sums),
-            variance,
+            variance[0] if variance else None,
         )
 
     def information(self, variance: Array, left_out: Array) -> Array:
-        weights = np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1)
-        return self.basis.total_products(variance * weights[:, :, None, None])
+        """The left-out clusters' part of `variance` is set to zero, since a copy of it would be large."""
+        variance[np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1) == 0] = 0
+        return self.basis.total_products(variance)
 
     def evaluate_equations(self, parameters: Array) -> None:
         """Evaluate the equations once, so that a `Recorder` sees which sums they read."""
@@ -108,7 +129,7 @@ class Glm(Model):
         return self.rows.sums("fit", gamma, [VARIANCE])[0]
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
-        _, gradients, variance = self.negative_log_likelihood(full[None])
+        _, gradients, variance = self.negative_log_likelihood(full[None], with_variance=True)
         everyone = np.arange(self.basis.clusters)
         steps = solve(total(self.basis.cluster_products(variance), everyone), total(gradients, everyone))
         return full - steps, np.zeros(len(everyone), bool)
@@ -118,20 +139,29 @@ class Glm(Model):
 
         Weighted by information, so that a coefficient drifting to infinity does not count.
         """
-        basis, steps = self.basis, steps[:, : self.basis.size]
-        overall = self.curvature_at(basis.predictor(full[None, : basis.size]))
-        overall /= overall[:, :, 0, 0].sum()
-        within = overall.copy()
-        within[:, :, 0, :] = within[:, :, :, 0] = 0
+        steps = steps[:, : self.basis.size]
 
-        def squares(variance: Array) -> Array:
-            everywhere = (steps @ basis.total_products(variance)[0] * steps).sum(axis=1)
-            if not basis.pins:
-                return np.abs(everywhere)
+        def squares(everywhere: Array, by_cluster: Array | None) -> Array:
             # A column that only the left-out cluster has is set to zero, which changes nobody else's predictor.
-            return np.abs(everywhere - np.einsum("ia,iab,ib->i", steps, basis.cluster_products(variance)[0], steps))
+            own = 0 if by_cluster is None else np.einsum("ia,iab,ib->i", steps, by_cluster, steps)
+            return np.abs((steps @ everywhere * steps).sum(axis=1) - own)
 
-        return squares(overall), squares(within)
+        overall, within = self._metrics(full[: self.basis.size])
+        return squares(*overall), squares(*within)
+
+    def _metrics(self, coefficients: Array) -> list[tuple[Array, Array | None]]:
+        """The mean information, overall and within cells: in all, and by cluster if any is pinned."""
+        if (key := coefficients.tobytes()) not in self.metrics:
+            basis, found = self.basis, []
+            variance = self.curvature_at(basis.predictor(coefficients[None]))
+            variance /= variance[:, :, 0, 0].sum()
+            for _ in ("overall", "within"):
+                found.append(
+                    (basis.total_products(variance)[0], basis.cluster_products(variance)[0] if basis.pins else None)
+                )
+                variance[:, :, 0, :] = variance[:, :, :, 0] = 0
+            self.metrics = {key: found}
+        return self.metrics[key]
 
     def influence(self, full: Array, steps: Array) -> Array:
         return self.squared_changes(full, steps)[0] + (steps[:, self.basis.size :] ** 2).sum(axis=1)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 from lcrt_std.engine.assembly import model_matrix
-from lcrt_std.engine.cohort import Attendance, attendance_of, scan_attendance
+from lcrt_std.engine.cohort import Attendance, attendance_of, scan_attendance, scan_attendance_and_totals
 from lcrt_std.engine.derived import with_own_scans
 from lcrt_std.engine.diagnose import missing_counts, warn_of_dropped
 from lcrt_std.engine.matrix import ModelMatrix
@@ -67,14 +67,25 @@ def _scanned(table: Table, formula: Formula, needs_rows: bool, spec: Spec, notes
     note_dropped_rows(rows, scanned, notes)
     moments = scanned.moments()
     matrix = model_matrix(moments, variables, notes)
-    attendance = None
+    view, attendance, totals = row_view(scanned, rows, matrix.features), None, None
     if spec.subject:
-        patterns = scan_attendance(rows, matrix.cells, all_used=moments.unused.is_empty())
+        all_used, cells = moments.unused.is_empty(), matrix.cells
+        people = int((cells.rows + cells.dropped).max(axis=1).sum()) if scanned.is_compiled else 0
+        if not needs_rows and _has_person_intercept(formula, spec):
+            patterns, totals = scan_attendance_and_totals(view, matrix, all_used, people)
+        else:
+            patterns = scan_attendance(rows, cells, all_used, people)
         attendance = attendance_of(patterns, matrix.cells, moments.unused, spec, notes)
     if needs_rows:
         table.expect_scans()
-    first = DataSet(matrix, EngineRows(row_view(scanned, rows, matrix.features), matrix), digest(moments))
+    first = DataSet(matrix, EngineRows(view, matrix, totals), digest(moments))
     return DataSets(spec, table.backend.name, rows.codings, attendance, first, table.confirm_unchanged)
+
+
+def _has_person_intercept(formula: Formula, spec: Spec) -> bool:
+    """In a linear model, and no other effect of the person."""
+    of_person = [term for term in formula.random if spec.subject in term.group]
+    return spec.distribution.is_linear and bool(of_person) and all(term.time is None for term in of_person)
 
 
 def note_dropped_rows(rows: Rows, scanned: Scanned, notes: Notes) -> None:

@@ -85,6 +85,12 @@ class Groups:
         self.known, self.first_row, self.slots = larger.known, larger.first_row, larger.slots
 
 
+def first_rows(batch: pl.DataFrame, names: Sequence[str], rows: Array) -> pl.DataFrame:
+    """Text is copied, or it would keep all of the batch's text in memory."""
+    picked = (batch[name][rows] for name in names)
+    return pl.DataFrame([pl.Series(x.name, x.to_list(), pl.String) if x.dtype == pl.String else x for x in picked])
+
+
 @compiled()
 def _number(
     keys: Array, start: int, slots: Array, known: Array, first_row: Array, count: int, group: Array

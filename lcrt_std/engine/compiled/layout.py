@@ -72,6 +72,13 @@ class Layout:
     def zeros(self, groups: int) -> Array:
         return aligned_zeros(groups, self.size)
 
+    def with_room(self, sums: Array, groups: int) -> Array:
+        if groups <= len(sums):
+            return sums
+        larger = self.zeros(groups)
+        larger[: len(sums)] = sums
+        return larger
+
     def add(self, sums: Array, group: Array, levels: Sequence[Array], inputs: Sequence[Array]) -> None:
         """Every `group` must be a row of `sums`."""
         program, rows = self.program, len(group)

@@ -10,21 +10,16 @@ from lcrt_std import limits
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled import loops
 from lcrt_std.engine.compiled.features import Features, doubles
-from lcrt_std.engine.compiled.groups import Groups, KeyCodes
+from lcrt_std.engine.compiled.groups import Groups, KeyCodes, first_rows
 from lcrt_std.engine.compiled.jit import addresses
 from lcrt_std.engine.compiled.layout import Layout, taken
 from lcrt_std.engine.compiled.program import ONE, column
-from lcrt_std.engine.compiled.streaming import tallied
+from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
 from lcrt_std.engine.plan import ScanPlan
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.engine.scan import Extras, centred_outcome
-from lcrt_std.errors import LcrtError
 from lcrt_std.formula.syntax import Name
 from lcrt_std.sources.engines.watch import CHECKSUM
-
-
-class _UnsuitedError(LcrtError):
-    """A key is missing or has far too many values. The engine's own scan then finds the words for it."""
 
 
 def scan_moments(plan: ScanPlan, rows: Rows, extras: Extras) -> tuple[pl.DataFrame, Array] | None:
@@ -34,7 +29,7 @@ def scan_moments(plan: ScanPlan, rows: Rows, extras: Extras) -> tuple[pl.DataFra
         frame = rows.frame.select(*scan.keys, **scan.columns)
     try:
         groups = tallied(rows.table.backend, frame, lambda: _Tally(scan), scan.merge)
-    except _UnsuitedError:
+    except UnsuitedError:
         return None
     order, places = scan.features.order, scan.layout.places
     first, second = order[np.transpose(plan.features.pairs)]
@@ -75,7 +70,7 @@ class _Scan:
     def merge(self, tallies: Sequence["_Tally"]) -> pl.DataFrame:
         tallies = [tally for tally in tallies if tally.groups.count]
         if not tallies:
-            raise _UnsuitedError
+            raise UnsuitedError
         each = pl.concat([tally.described() for tally in tallies]).with_row_index("at")
         ends = {f"low{name[1:]}": pl.col(source).min() for name, source in self.labels.items()}
         ends |= {f"high{name[1:]}": pl.col(source).max() for name, source in self.labels.items()}
@@ -127,22 +122,21 @@ class _Tally:
         scan = self.scan
         keys = [batch[name] for name in scan.keys]
         if any(key.null_count() for key in keys):
-            raise _UnsuitedError
+            raise UnsuitedError
         # Only a row that is not used can lack a label, and there any value will do.
         keys += [_filled(batch[name]) for name in scan.labels_sent]
         group, first = self.groups.number([scan.codes.of(key) for key in keys])
         if len(first):
             if self.groups.count > scan.most_groups:
-                raise _UnsuitedError
-            self.first_rows.append(_detached(batch.select(*scan.keys, *scan.labels_sent)[first]))
+                raise UnsuitedError
+            self.first_rows.append(first_rows(batch, [*scan.keys, *scan.labels_sent], first))
             self._make_room()
         return group
 
     def _make_room(self) -> None:
-        if (capacity := len(self.groups.known)) > (before := len(self.sums)):
-            sums, ranges = self.scan.layout.zeros(capacity), np.empty((len(self.ranges), capacity, 2))
-            sums[:before], ranges[:, :before], ranges[:, before:] = self.sums, self.ranges, (np.inf, -np.inf)
-            self.sums, self.ranges = sums, ranges
+        self.sums = self.scan.layout.with_room(self.sums, len(self.groups.known))
+        if more := len(self.sums) - self.ranges.shape[1]:
+            self.ranges = np.hstack([self.ranges, np.tile([np.inf, -np.inf], (len(self.ranges), more, 1))])
 
     def described(self) -> pl.DataFrame:
         ranges = self.ranges[:, : self.groups.count]
@@ -158,8 +152,3 @@ def _filled(labels: pl.Series) -> pl.Series:
         return labels
     present = labels.drop_nulls()
     return labels.fill_null(present[:1]) if len(present) else pl.zeros(len(labels), pl.Int8, eager=True)
-
-
-def _detached(rows: pl.DataFrame) -> pl.DataFrame:
-    """Text that is picked from a batch would keep all of the batch's text in memory."""
-    return rows.with_columns(pl.Series(x.name, x.to_list(), pl.String) for x in rows if x.dtype == pl.String)

@@ -7,10 +7,15 @@ from typing import Protocol, TypeVar
 
 import polars as pl
 
+from lcrt_std.errors import LcrtError
 from lcrt_std.sources.engines.backends import Backend, Frame
 
 # Once all the threads' sums together would be larger, some threads leave the rest of the work to the others.
 BYTES_OF_SUMS = 300 * 2**20
+
+
+class UnsuitedError(LcrtError):
+    """A key is missing or has far too many values. The engine's own scan then finds the words for it."""
 
 
 class Tally(Protocol):

@@ -84,6 +84,9 @@ class Basis:
     def within_products(self, products: Array, monomials: slice | Array) -> Array:
         """(fit, cell, feature - 1, feature - 1) to (fit, cluster, monomial, monomial), over within-cell `monomials`."""
         multiplier, feature = self.multiplier[:, monomials], self.feature[monomials] - 1
+        if (multiplier[self.people > 0] == 1).all():
+            totals = products.reshape(len(products), self.clusters, self.periods, *products.shape[2:]).sum(axis=2)
+            return totals.take(feature, axis=2).take(feature, axis=3)
         result = np.empty((len(products), self.clusters, len(feature), len(feature)))
         for one in np.unique(feature):
             right = self.by_cluster(products[:, :, one, feature] * multiplier)

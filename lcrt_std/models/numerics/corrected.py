@@ -68,37 +68,43 @@ class _Series:
         self.family, self.errors = family, errors
         self.shift = change[:, :, 0]  # (fit, cell)
         self.slopes = change[:, :, 1:]  # (fit, cell, feature - 1)
-        # What `_along_shift` gave, by its arguments: (fit, cell) plus an axis of features for each degree.
-        self.shifted: dict[tuple[str, int, int], Array | None] = {}
+        self.contracted: dict[tuple[str, int, int, int], Array] = {}
 
     def error(self, kernel: str, degree: int, order: int) -> Array | float:
         """The error in the sums with `degree` features, carried along the shift and the slopes."""
-        result: Array | float = 0.0
-        for extra in range(3 - degree):
-            key = kernel, degree + extra, order + extra
-            if key not in self.shifted:
-                self.shifted[key] = self._along_shift(*key)
-            if (value := self.shifted[key]) is not None:
-                for step in range(1, extra + 1):
-                    value = np.einsum("rc...a,rca->rc...", value, self.slopes) / step
-                result = result + value
-        return result
+        terms = (self._along_shift(kernel, degree + extra, order + extra, extra) for extra in range(3 - degree))
+        found = [term for term in terms if term is not None]
+        return sum(found[1:], found[0]) if found else 0.0
 
-    def _along_shift(self, kernel: str, degree: int, order: int) -> Array | None:
-        """The error in a derivative, carried along the shift of the constant; None if it was not measured."""
+    def _along_slopes(self, kernel: str, degree: int, order: int, times: int) -> Array:
+        """(fit or 1, cell, ...): a measured error, multiplied so many `times` by the slopes, over `times` factorial."""
+        if not times:
+            return self.errors[kernel, degree][order][None]
+        if (key := (kernel, degree, order, times)) not in self.contracted:
+            before = self._along_slopes(kernel, degree, order, times - 1)
+            if before.ndim == 4:
+                self.contracted[key] = (self.slopes.swapaxes(0, 1) @ before[0]).swapaxes(0, 1)
+            else:
+                self.contracted[key] = np.einsum("rca,rca->rc", before, self.slopes) / times
+        return self.contracted[key]
+
+    def _along_shift(self, kernel: str, degree: int, order: int, times: int) -> Array | None:
+        """The same for a derivative, carried along the shift of the constant; None if it was not measured."""
         known = self.errors.get((kernel, degree))
         if not known:
             return None
         highest = max(known)
-        shift = np.expand_dims(self.shift, tuple(range(2, 2 + degree)))
+        shift = np.expand_dims(self.shift, tuple(range(2, 2 + degree - times)))
+        result = self._along_slopes(kernel, degree, highest, times)
         if self.family.is_count and "mean" in kernel:
             # Every derivative of the exponential is itself, so here the series can be summed.
-            return known[highest] * np.exp(shift.clip(max=ETA_LIMIT))
+            return result * np.exp(shift.clip(max=ETA_LIMIT))
         if order > highest:
             return None
-        result = np.zeros_like(known[highest])
-        for power in range(highest - order, -1, -1):
-            result = result * (shift / (power + 1)) + known.get(order + power, 0.0)
+        for lower in range(highest - 1, order - 1, -1):
+            result = result * (shift / (lower - order + 1))
+            if lower in known:
+                result += self._along_slopes(kernel, degree, lower, times)
         return result
 
 

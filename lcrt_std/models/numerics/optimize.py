@@ -32,7 +32,12 @@ def positive_definite(matrices: Array, floor: float) -> Array:
 
 
 def minimize(
-    objective: Objective, start: Array, tolerance: float, longest: float, hessians: Array | None = None
+    objective: Objective,
+    start: Array,
+    tolerance: float,
+    longest: float,
+    hessians: Array | None = None,
+    most: int | None = None,
 ) -> Solution:
     """Newton or BFGS steps with halving, until the predicted decrease is under `tolerance`."""
     points = start.copy()
@@ -42,7 +47,7 @@ def minimize(
     lengths = np.ones(len(points))
     converged = np.zeros(len(points), bool)
     iterations = np.zeros(len(points), int)
-    for _ in range(MOST_EVALUATIONS):
+    for _ in range(most or MOST_EVALUATIONS):
         steps = -solve(curvature[active], gradients[active])
         decrement = -(steps * gradients[active]).sum(axis=1)
         steps *= (lengths[active] / np.maximum(np.abs(steps).max(axis=1) / longest, 1))[:, None]

@@ -66,6 +66,10 @@ class Patterns:
                 if term.degree < 2:
                     result[part] = values @ features[:, :, : result.shape[2]]
                     continue
+                if fits <= count:
+                    products = (self.transposed[part, None] * values[:, :, None]) @ features[:, None]
+                    result[part] = products.reshape(len(products), fits, -1)
+                    continue
                 for k in range(count):
                     result[part, :, k * count : (k + 1) * count] = values @ (features * features[:, :, k : k + 1])
         if len(by_block) > self.cells:

@@ -1,0 +1,57 @@
+"""Each person's sums. Unlike the cells', they are too many for each thread to keep its own, so threads take turns."""
+
+import threading
+from collections.abc import Mapping, Sequence
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.engine.compiled.features import doubles
+from lcrt_std.engine.compiled.groups import Groups, KeyCodes, first_rows
+from lcrt_std.engine.compiled.layout import Layout
+from lcrt_std.engine.compiled.program import ONE, column
+from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
+from lcrt_std.sources.engines.backends import Backend, Frame
+
+
+def sum_by_person(backend: Backend, frame: Frame, values: Mapping[str, nw.Expr], expected: int) -> pl.DataFrame | None:
+    """Cluster, a code for the subject, visits, and the sum of each value. None if an id is missing."""
+    tally = _Tally(list(values), expected)
+    with backend.reading():
+        query = frame.select("cluster", "subject", **values)
+    try:
+        return tallied(backend, query, lambda: tally, tally.merge).rename({"rows": "visits"})
+    except UnsuitedError:
+        return None
+
+
+class _Tally:
+    # No thread adds to the memory, so none need retire.
+    nbytes = 0
+
+    def __init__(self, names: list[str], expected: int) -> None:
+        self.names, self.codes, self.turn = names, KeyCodes(), threading.Lock()
+        self.layout = Layout([(ONE, 0), *((column(at), 0) for at in range(len(names)))], [], [], len(names))
+        self.clusters, self.labels = Groups(), list[pl.DataFrame]()
+        self.people, self.sums = Groups(max(expected, 1)), self.layout.zeros(0)
+
+    def add(self, batch: pl.DataFrame) -> None:
+        if batch["cluster"].null_count() or batch["subject"].null_count():
+            raise UnsuitedError
+        cluster, subject = self.codes.of(batch["cluster"]), self.codes.of(batch["subject"])
+        inputs = [doubles(batch[name]) for name in self.names]
+        with self.turn:
+            cluster, first = self.clusters.number([cluster])
+            if len(first):
+                self.labels.append(first_rows(batch, ["cluster"], first))
+            person = self.people.number([cluster, subject])[0]
+            self.sums = self.layout.with_room(self.sums, len(self.people.known))
+            self.layout.add(self.sums, person, [], inputs)
+
+    def merge(self, _: Sequence["_Tally"]) -> pl.DataFrame:
+        if not (count := self.people.count):
+            raise UnsuitedError
+        known, (visits, *sums) = self.people.known[:count], (self.sums[:count, at] for at in self.layout.places)
+        people = {"cluster": pl.concat(self.labels)["cluster"].gather(known[:, 0]), "subject": known[:, 1]}
+        return pl.DataFrame(people | {"rows": visits.astype(np.uint32)} | dict(zip(self.names, sums)))
