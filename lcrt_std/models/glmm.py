@@ -23,6 +23,8 @@ from lcrt_std.models.numerics.random_effects import RandomEffects
 
 HESSIAN_STEP = 1e-5
 FLAT = 1e-7
+# Hessians from a point this near start the quasi-Newton steps as well as new ones would.
+NEAR = 0.05
 QUADRATURE_NODES = 40
 
 
@@ -109,7 +111,7 @@ class Glmm(Glm):
             return self._solve_from_each(start, left_out)
         size = self.basis.size
         start = np.column_stack([start[:, :size], self.random.off_boundary(start[:, size:])])
-        if self.curvature is None or not np.array_equal(self.curvature[0], start[0]):
+        if self.curvature is None or not np.abs(self.curvature[0] - start[0]).max() < NEAR:
             self.curvature = start[0], self.hessians(start[0], exact=False)
         pinned = np.zeros((len(start), start.shape[1], start.shape[1]))
         pinned[:, :size, :size] = self.basis.pinned(left_out)
@@ -139,8 +141,12 @@ class Glmm(Glm):
     def one_step(self, full: Array) -> tuple[Array, Array]:
         everyone = np.arange(self.basis.clusters)
         hessians = total(self.hessians(full, exact=True), everyone)
-        steps = solve(positive_definite(hessians, 1e-4), total(self.evaluate(full[None]).gradients, everyone))
-        return full - steps, np.linalg.eigvalsh(hessians)[:, 0] < -0.01
+        definite = positive_definite(hessians, 1e-4)
+        steps = solve(definite, total(self.evaluate(full[None]).gradients, everyone))
+        is_saddle = (
+            np.zeros(len(everyone), bool) if definite is hessians else np.linalg.eigvalsh(hessians)[:, 0] < -0.01
+        )
+        return full - steps, is_saddle
 
     def marginal_mean(self, state: int, gamma: Array, others: Array) -> Array:
         view, variance = f"state {state}", self.random.row_variance(others, state)

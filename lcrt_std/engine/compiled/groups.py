@@ -7,7 +7,7 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled.jit import addresses, compiled
-from lcrt_std.engine.compiled.vectors import column_at
+from lcrt_std.engine.compiled.vectors import column_at, prefetch
 
 FIRST_CAPACITY = 1024
 # A table this empty seldom needs a second probe.
@@ -15,6 +15,8 @@ SLOTS_PER_GROUP = 4
 # The loop takes exactly this many keys, which is three times as fast as taking any number.
 WIDTH = 3
 EMPTY, BLOCK = -1, 256
+# A larger table does not stay in the processor's cache.
+CACHED_SLOTS = 2**17
 MIXERS = (0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9)
 
 
@@ -33,7 +35,9 @@ class KeyCodes:
         if kind.is_float():
             # Adding zero makes -0.0 the same as 0.0.
             return np.add(column.to_numpy(), 0.0, dtype=np.float64)
-        if not (kind.is_integer() or kind in (pl.Boolean, pl.Date, pl.Datetime)):
+        if kind == self.text:
+            column = column.to_physical()
+        elif not (kind.is_integer() or kind in (pl.Boolean, pl.Date, pl.Datetime)):
             column = (column if kind == pl.String else column.cast(pl.String)).cast(self.text).to_physical()
         return np.ascontiguousarray(column.to_numpy())
 
@@ -85,12 +89,6 @@ class Groups:
         self.known, self.first_row, self.slots = larger.known, larger.first_row, larger.slots
 
 
-def first_rows(batch: pl.DataFrame, names: Sequence[str], rows: Array) -> pl.DataFrame:
-    """Text is copied, or it would keep all of the batch's text in memory."""
-    picked = (batch[name][rows] for name in names)
-    return pl.DataFrame([pl.Series(x.name, x.to_list(), pl.String) if x.dtype == pl.String else x for x in picked])
-
-
 @compiled()
 def _number(
     keys: Array, start: int, slots: Array, known: Array, first_row: Array, count: int, group: Array
@@ -124,6 +122,8 @@ def _number(
             a, b, c = block[0, row], block[1, row], block[2, row]
             mixed = (a ^ a >> 32) * MIXERS[0] + (b ^ b >> 32) * MIXERS[1] + (c ^ c >> 32) * MIXERS[2]
             block[WIDTH, row] = (mixed ^ mixed >> 29) * MIXERS[0] >> 32
+        for row in range(distinct if len(slots) > CACHED_SLOTS else 0):
+            prefetch(slots, block[WIDTH, row] & mask)
         for row in range(distinct):
             a, b, c, slot = block[0, row], block[1, row], block[2, row], block[WIDTH, row]
             while True:

@@ -10,7 +10,7 @@ from lcrt_std import limits
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled import loops
 from lcrt_std.engine.compiled.features import Features, doubles
-from lcrt_std.engine.compiled.groups import Groups, KeyCodes, first_rows
+from lcrt_std.engine.compiled.groups import Groups, KeyCodes
 from lcrt_std.engine.compiled.jit import addresses
 from lcrt_std.engine.compiled.layout import Layout, taken
 from lcrt_std.engine.compiled.program import ONE, column
@@ -129,7 +129,7 @@ class _Tally:
         if len(first):
             if self.groups.count > scan.most_groups:
                 raise UnsuitedError
-            self.first_rows.append(first_rows(batch, [*scan.keys, *scan.labels_sent], first))
+            self.first_rows.append(_picked(batch, [*scan.keys, *scan.labels_sent], first))
             self._make_room()
         return group
 
@@ -152,3 +152,9 @@ def _filled(labels: pl.Series) -> pl.Series:
         return labels
     present = labels.drop_nulls()
     return labels.fill_null(present[:1]) if len(present) else pl.zeros(len(labels), pl.Int8, eager=True)
+
+
+def _picked(batch: pl.DataFrame, names: Sequence[str], rows: Array) -> pl.DataFrame:
+    """Text is copied, or it would keep all of the batch's text in memory."""
+    picked = (batch[name][rows] for name in names)
+    return pl.DataFrame([pl.Series(x.name, x.to_list(), pl.String) if x.dtype == pl.String else x for x in picked])

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.engine.compiled.features import doubles
-from lcrt_std.engine.compiled.groups import Groups, KeyCodes, first_rows
+from lcrt_std.engine.compiled.groups import Groups, KeyCodes
 from lcrt_std.engine.compiled.layout import Layout
 from lcrt_std.engine.compiled.program import ONE, column
 from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
@@ -33,19 +33,22 @@ class _Tally:
     def __init__(self, names: list[str], expected: int) -> None:
         self.names, self.codes, self.turn = names, KeyCodes(), threading.Lock()
         self.layout = Layout([(ONE, 0), *((column(at), 0) for at in range(len(names)))], [], [], len(names))
-        self.clusters, self.labels = Groups(), list[pl.DataFrame]()
+        # Of each person.
+        self.clusters: list[pl.Series] = []
+        self.kind: pl.DataType = pl.Null()
         self.people, self.sums = Groups(max(expected, 1)), self.layout.zeros(0)
 
     def add(self, batch: pl.DataFrame) -> None:
         if batch["cluster"].null_count() or batch["subject"].null_count():
             raise UnsuitedError
-        cluster, subject = self.codes.of(batch["cluster"]), self.codes.of(batch["subject"])
+        self.kind = batch["cluster"].dtype
+        # As categories, the clusters' names take little room however many people there are.
+        clusters = batch["cluster"].cast(self.codes.text) if self.kind == pl.String else batch["cluster"]
+        keys = [self.codes.of(clusters), self.codes.of(batch["subject"])]
         inputs = [doubles(batch[name]) for name in self.names]
         with self.turn:
-            cluster, first = self.clusters.number([cluster])
-            if len(first):
-                self.labels.append(first_rows(batch, ["cluster"], first))
-            person = self.people.number([cluster, subject])[0]
+            person, first = self.people.number(keys)
+            self.clusters.append(clusters[first])
             self.sums = self.layout.with_room(self.sums, len(self.people.known))
             self.layout.add(self.sums, person, [], inputs)
 
@@ -53,5 +56,5 @@ class _Tally:
         if not (count := self.people.count):
             raise UnsuitedError
         known, (visits, *sums) = self.people.known[:count], (self.sums[:count, at] for at in self.layout.places)
-        people = {"cluster": pl.concat(self.labels)["cluster"].gather(known[:, 0]), "subject": known[:, 1]}
+        people = {"cluster": pl.concat(self.clusters).cast(self.kind), "subject": known[:, 1]}
         return pl.DataFrame(people | {"rows": visits.astype(np.uint32)} | dict(zip(self.names, sums)))

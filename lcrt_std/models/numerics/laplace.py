@@ -12,6 +12,7 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.models.numerics.basis import Basis
 from lcrt_std.models.numerics.patterns import CUMULANT, MEAN, VARIANCE, RowSums
+from lcrt_std.models.numerics.posterior import posterior_of
 from lcrt_std.models.numerics.random_effects import RandomEffects
 
 MOST_STEPS = 100
@@ -19,7 +20,6 @@ MOST_STEPS = 100
 MODE_TOLERANCE = 1e-4
 # A cluster whose last step was longer than this has no mode that can be used.
 MODE_NOT_FOUND = 0.01
-DERIVATIVE_STEP = 1e-5
 
 
 @dataclass
@@ -32,24 +32,9 @@ class Evaluation:
     information: Array | None = None  # (fit, cluster, column, column): the coefficients' Fisher information
 
 
-def times(matrices: Array, vectors: Array) -> Array:
-    return np.einsum("...jl,...l->...j", matrices, vectors)
-
-
 def damping(longest: Array) -> Array:
     """A step length that is sure to go uphill for both links."""
     return np.where(longest > 0.5, np.log1p(longest) / np.maximum(longest, 0.5), 1)
-
-
-def covariance_gradient(
-    random: RandomEffects, t: Array, mode_score: Array, net_slope: Array, marginal_precision: Array
-) -> Array:
-    """(fit, cluster, parameter): the log-likelihood's gradient in t through G, from a, e and M."""
-    by_entry = (mode_score / 2 + net_slope)[..., None] * mode_score[..., None, :] - marginal_precision / 2
-    increments = DERIVATIVE_STEP * np.eye(random.size)
-    changes = (random.covariance(t + step) - random.covariance(t - step) for step in increments)
-    differences = [np.einsum("rijl,rijl->ri", by_entry, change) for change in changes]
-    return np.stack(differences, axis=2) / (2 * DERIVATIVE_STEP)
 
 
 def cell_laplace(
@@ -75,28 +60,28 @@ def cell_laplace(
     mean, weight, weight_slope = (x[:, :, 0].reshape(grid) for x in (means, weights, weight_slopes))
 
     # One more Newton step is taken to first order, without summing the rows again.
-    posterior, log_det = random.posterior(t, weight)  # K
+    posterior = posterior_of(random, t, weight)  # K
     working = weight * shift + events - mean
-    mode = times(posterior, working)
+    mode = posterior.times(working)
     last_step = mode - shift
     mode_score = working - weight * mode  # a
-    posterior_variance = posterior.diagonal(0, 2, 3)
+    posterior_variance = posterior.diagonal
     log_det_slope = -posterior_variance * weight_slope / 2  # d
     likelihood = ((gamma * outcome_sums).sum(axis=2) - cumulant).reshape(grid) + (events - mean) * last_step
-    values = log_det / 2 + (mode_score * mode / 2 - likelihood - log_det_slope * last_step).sum(axis=2)
+    values = posterior.log_det / 2 + (mode_score * mode / 2 - likelihood - log_det_slope * last_step).sum(axis=2)
 
     by_cell = (len(t), -1, 1)
-    adjoint = times(posterior, log_det_slope)  # K d
+    adjoint = posterior.times(log_det_slope)  # K d
     score = outcome_sums - means - weight_slopes * (posterior_variance / 2).reshape(by_cell)
     score -= weights * (adjoint + last_step).reshape(by_cell)
     net_slope = log_det_slope - weight * adjoint  # e
-    in_t = covariance_gradient(random, t, mode_score, net_slope, _marginal_precision(weight, posterior))
+    in_t = posterior.gradient(mode_score, net_slope)
     gradients = -np.concatenate([basis.cluster_columns(score), in_t], axis=2)
 
     found = Evaluation(np.where(found_mode, values, np.inf), gradients, [working + weight * fixed, weight])
     if with_information:
         cross = basis.by_cluster(basis.cell_columns(weights))
-        found.information = basis.cluster_products(variance[0]) - cross.mT @ posterior @ cross
+        found.information = basis.cluster_products(variance[0]) - posterior.between(cross)
     return found
 
 
@@ -105,7 +90,7 @@ def _first_shift(random: RandomEffects, t: Array, fixed: Array, modes: list[Arra
     if modes is None:
         return np.zeros(fixed.shape)
     working, weight = modes
-    return times(random.posterior(t, weight)[0], working - weight * fixed)
+    return posterior_of(random, t, weight).times(working - weight * fixed)
 
 
 def _move_to_modes(
@@ -120,17 +105,10 @@ def _move_to_modes(
     for _ in range(MOST_STEPS):
         gamma[:, :, 0] = fixed + shift.reshape(fixed.shape)
         mean, weight = (x.reshape(shift.shape) for x in rows.sums("fit", gamma, terms))
-        step = times(random.posterior(t, weight)[0], weight * shift + events - mean) - shift
+        step = posterior_of(random, t, weight).times(weight * shift + events - mean) - shift
         longest = np.abs(step).max(axis=2, keepdims=True)
         shift += step * damping(longest)
         if longest.max() < MODE_TOLERANCE:
             break
     gamma[:, :, 0] = fixed + shift.reshape(fixed.shape)
     return shift, longest[..., 0] < MODE_NOT_FOUND
-
-
-def _marginal_precision(weight: Array, posterior: Array) -> Array:
-    """M = A - A K A, where A is diagonal with `weight`."""
-    precision = -weight[..., None] * posterior * weight[..., None, :]
-    np.einsum("...jj->...j", precision)[...] += weight
-    return precision

@@ -2,6 +2,7 @@
 arithmetic of a whole jackknife."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
@@ -27,6 +28,10 @@ def solve(matrices: Array, vectors: Array) -> Array:
 
 def positive_definite(matrices: Array, floor: float) -> Array:
     """Flips negative curvature, so that a step leaves a saddle instead of seeking it."""
+    # Usually there is none, which a factorization shows in a tenth of the time.
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrices - floor * np.eye(matrices.shape[-1]))
+        return matrices
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(np.abs(values), floor)[..., None, :]) @ vectors.mT
 

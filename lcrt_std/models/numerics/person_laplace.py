@@ -15,11 +15,10 @@ from lcrt_std.models.numerics.laplace import (
     MODE_TOLERANCE,
     MOST_STEPS,
     Evaluation,
-    covariance_gradient,
     damping,
-    times,
 )
 from lcrt_std.models.numerics.persons import PersonHistories
+from lcrt_std.models.numerics.posterior import covariance_gradient, times
 from lcrt_std.models.numerics.random_effects import RandomEffects
 
 
