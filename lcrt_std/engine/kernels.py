@@ -3,8 +3,10 @@
 Written with arithmetic alone, so that the same code runs on arrays, and builds either executor's expressions.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from lcrt_std.common.arrays import Array
 from lcrt_std.families import ETA_LIMIT, Family
 
 
@@ -18,6 +20,10 @@ class KernelSum(NamedTuple):
     kernel: str
     order: int
     degree: int
+
+
+# By name: a linear predictor's coefficients (cell, feature), and the sums that are wanted there.
+Requests = Mapping[str, tuple[Array, Sequence[KernelSum]]]
 
 
 class Totals(NamedTuple):

@@ -1,6 +1,6 @@
 """The scans of models with a nonlinear link: covariate patterns, or kernel sums at given coefficients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import narwhals as nw
@@ -9,7 +9,7 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array, batches
 from lcrt_std.engine.aggregate import CELL, attach_in_parts, sums_of_parts, symmetric, upper_pairs
-from lcrt_std.engine.kernels import KernelSum, Totals, half_exponential, needs_half, row_kernel, row_mean
+from lcrt_std.engine.kernels import KernelSum, Requests, Totals, half_exponential, needs_half, row_kernel, row_mean
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.view import RowView
 from lcrt_std.families import ETA_LIMIT, Family
@@ -70,7 +70,7 @@ def _intercept(lookup: dict[str, Array], values: Array) -> nw.Expr:
 
 
 def scan_kernels(
-    view: RowView, matrix: ModelMatrix, family: Family, requests: Mapping[str, tuple[Array, Sequence[KernelSum]]]
+    view: RowView, matrix: ModelMatrix, family: Family, requests: Requests
 ) -> dict[tuple[str, KernelSum], Array]:
     """Sum each term over each cell, in one pass.
 
@@ -81,6 +81,11 @@ def scan_kernels(
         name: (np.column_stack([gamma[:, 0] - (gamma[:, 1:] * centres).sum(axis=1), gamma[:, 1:]]), terms)
         for name, (gamma, terms) in requests.items()
     }
+    twins = _twins(uncentred, matrix.cells.present.ravel())
+    if twins:
+        whole, first, second, is_first_observed = twins
+        other = np.where(is_first_observed[:, None], uncentred[second][0], uncentred[first][0])
+        uncentred[second] = other, uncentred.pop(first)[1]
     if view.is_compiled:
         from lcrt_std.engine.compiled.kernel_sums import scan_kernel_sums
 
@@ -89,7 +94,32 @@ def scan_kernels(
         found = _kernels_in_engine(view, matrix, family, uncentred)
     for sums in found.values():
         _centre(sums, centres)
+    for term in requests[second][1] if twins else ():
+        observed, other = _part_of(found, whole, term), found[second, term]
+        chosen = np.expand_dims(is_first_observed, tuple(range(1, other.ndim)))
+        found[first, term], found[second, term] = np.where(chosen, observed, other), np.where(chosen, other, observed)
     return found
+
+
+def _twins(requests: Requests, present: Array) -> tuple[str, str, str, Array] | None:
+    """A fit and its predictions under two arms, if in each cell one of those is the fit itself and needs no sums of its
+    own. The last value says in which cells it is the first."""
+    if len(requests) != 3:
+        return None
+    (whole, (fit, known)), (first, (one, terms)), (second, (other, same)) = requests.items()
+    is_known = all(any(x[:2] == term[:2] and x.degree >= term.degree for x in known) for term in terms)
+    is_first, is_second = (np.isclose(x, fit, rtol=1e-14, atol=1e-14).all(axis=1) for x in (one, other))
+    return (
+        (whole, first, second, is_first)
+        if is_known and terms == same and (is_first | is_second)[present].all()
+        else None
+    )
+
+
+def _part_of(found: Mapping[tuple[str, KernelSum], Array], name: str, term: KernelSum) -> Array:
+    """Feature 0 is the constant, so a sum contains those of a lower degree."""
+    degree = next(degree for degree in range(term.degree, 3) if (name, term._replace(degree=degree)) in found)
+    return found[name, term._replace(degree=degree)][(slice(None), *[0] * (degree - term.degree))]
 
 
 def _centre(sums: Array, centres: Array) -> None:
@@ -101,7 +131,7 @@ def _centre(sums: Array, centres: Array) -> None:
 
 
 def _kernels_in_engine(
-    view: RowView, matrix: ModelMatrix, family: Family, requests: Mapping[str, tuple[Array, Sequence[KernelSum]]]
+    view: RowView, matrix: ModelMatrix, family: Family, requests: Requests
 ) -> dict[tuple[str, KernelSum], Array]:
     cells = matrix.cells
     present = cells.present.ravel()

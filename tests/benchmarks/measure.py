@@ -1,5 +1,6 @@
 """One timing in a process of its own, so that its peak memory is its own. Reads a JSON task, prints JSON."""
 
+import functools
 import json
 import os
 import pickle
@@ -19,18 +20,64 @@ def best_of(work, seconds=6.0, most=15):
     return min(times), value
 
 
-def floor(path, outcome="y", extra=""):
+def floor(path, outcome="y", extra="", text=None):
     import duckdb
 
     sums = ", ".join(f"sum({name})" for name in f"trt x1 x2 x3 x4 {outcome} {extra}".split())
+    sums += f", sum(strlen({text}))" if text else ""
     query = f"SELECT cluster, period, count(*), {sums} FROM read_parquet(?) GROUP BY cluster, period"
     # Once untimed, which also brings the file into the page cache for every later run.
     duckdb.execute(query, [path]).fetchnumpy()
     return {"seconds": best_of(lambda: duckdb.execute(query, [path]).fetchnumpy())[0]}
 
 
-def fit(path, formula, engine="polars", in_memory=False, **options):
-    import polars as pl
+def load_loops():
+    """A small analysis that uses every compiled loop, so that no later run pays for them or for an import."""
+    import lcrt_std
+
+    before, os.environ["LCRT_STD_EXECUTOR"] = os.environ.get("LCRT_STD_EXECUTOR", "auto"), "compiled"
+    rows = lcrt_std.simulate(clusters=6, periods=3, size=20, family="binomial", cohort=True, seed=1)
+    lcrt_std.fit(rows, "y ~ trt + x2", family="binomial", subject="subject", refits="expansion").tidy()
+    os.environ["LCRT_STD_EXECUTOR"] = before
+
+
+def first_call(path, cache):
+    """What the first compiled analysis of a process takes beyond the second, with the loops cached in `cache`."""
+    os.environ["NUMBA_CACHE_DIR"] = cache
+    import lcrt_std
+
+    lcrt_std.fit(lcrt_std.simulate(seed=1), "y ~ trt").tidy()
+    first, second = (best_of(load_loops, most=1)[0] for _ in range(2))
+    return {"seconds": first - second}
+
+
+def peer(path, outcome):
+    """One fit with cluster-robust standard errors, from reading the file on."""
+    import pandas as pd
+    import pyfixest as pf
+
+    formula = f"{outcome} ~ trt + {' + '.join(f'x{k}' for k in range(1, 21))} | period + diagnosis"
+    estimate = pf.feols if outcome == "y" else functools.partial(pf.feglm, family="logit")
+
+    def work(rows=None):
+        return estimate(formula, pd.read_parquet(path)[:rows], vcov={"CRV1": "cluster"})
+
+    work(5000)
+    return {"seconds": best_of(work)[0]}
+
+
+def person_effect(path, formula):
+    import lcrt_std
+    from lcrt_std.models import glmm
+
+    passes, evaluate = [], glmm.person_laplace
+    glmm.person_laplace = lambda *given: passes.append(len(given[3])) or evaluate(*given)
+    seconds = best_of(lambda: lcrt_std.fit(path, formula, family="binomial", subject="subject"), most=1)[0]
+    return {"seconds": seconds, "passes": sum(passes)}
+
+
+def fit(path, formula, engine="polars", **options):
+    import duckdb
 
     import lcrt_std
 
@@ -38,8 +85,8 @@ def fit(path, formula, engine="polars", in_memory=False, **options):
         data = spark_session().read.parquet(path)
         lcrt_std.fit(data.filter("cluster < 20"), formula, **options)
     else:
-        data = pl.read_csv(path) if in_memory else lcrt_std.read(path, engine=engine)
-    import scipy.special  # noqa: F401  (so that no run pays for the import)
+        data = duckdb.read_parquet(path) if engine == "duckdb" else path
+        load_loops()
 
     def work():
         result = lcrt_std.fit(data, formula, **options)
@@ -100,5 +147,7 @@ def peak_megabytes():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task = json.loads(sys.argv[1])
-    found = {work.__name__: work for work in (floor, fit, pooled, impute, from_sums)}[task.pop("kind")](**task)
+    found = {work.__name__: work for work in (floor, fit, first_call, peer, person_effect, pooled, impute, from_sums)}[
+        task.pop("kind")
+    ](**task)
     print(json.dumps(found | {"megabytes": peak_megabytes()}))

@@ -1,15 +1,14 @@
 """Prints the speed and memory targets with the ratios measured in this run, as a Markdown table.
 
-    python tests/benchmarks/run.py                        # the targets; needs 6 GB of disk
-    python tests/benchmarks/run.py imputers spark billion # the longer runs; also from_sums, from_sums_on_spark
+    python tests/benchmarks/run.py                    # the targets; needs 16 GB of disk
+    python tests/benchmarks/run.py growth from_sums   # any of the parts that --help lists
 
-Run it on an idle Linux machine. The comparison with R needs Rscript and the shared reference folder.
+Run it on an idle Linux machine. The peer needs pyfixest, which may be in another environment (--peer-python).
 """
 
 import argparse
 import functools
 import json
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,30 +19,41 @@ import registries
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
-REFERENCE = ROOT.parent / "shared/reference"
 MILLION = 1_000_000
 ENGINES = ("polars", "duckdb")
 TERMS = "0 + factor(period) + trt + x1 + x2 + x3 + x4"
 NESTED = " + (1|cluster) + (1|cluster:period)"
-# Each model's outcome, random terms and target in floors.
+WIDE = " + ".join(["0 + factor(period) + trt", *(f"x{k}" for k in range(1, 21)), "diagnosis"])
+# Each model's family, random terms and target in floors.
 MODELS = {
-    "linear": ("y", "", 4),
-    "nested linear mixed": ("y", NESTED, 6),
-    "logistic": ("event", "", 25),
-    "nested logistic mixed": ("event", NESTED, 60),
+    "linear": ("gaussian", "", 1.5),
+    "nested linear mixed": ("gaussian", NESTED, 2),
+    "logistic": ("binomial", "", 4),
+    "Poisson": ("poisson", "", 4),
+    "nested logistic mixed": ("binomial", NESTED, 6),
 }
+MIXED = [name for name, (_, random, _) in MODELS.items() if random]
+PYTHONS = {}
 
 
 @functools.cache
 def measure(kind, path, **task):
-    command = [sys.executable, HERE / "measure.py", json.dumps({"kind": kind, "path": str(path)} | task)]
+    given = json.dumps({"kind": kind, "path": str(path)} | task)
+    command = [PYTHONS.get(kind) or sys.executable, HERE / "measure.py", given]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
 
 
+def outcome_of(model):
+    return "y" if MODELS[model][0] == "gaussian" else "event"
+
+
 def fit(path, model, engine="polars", terms=TERMS):
-    outcome, random, _ = MODELS[model]
-    family = "binomial" if outcome == "event" else "gaussian"
-    return measure("fit", path, formula=f"{outcome} ~ {terms}{random}", family=family, engine=engine)
+    family, random, _ = MODELS[model]
+    return measure("fit", path, formula=f"{outcome_of(model)} ~ {terms}{random}", family=family, engine=engine)
+
+
+def in_floors(work, target, found, floor):
+    at_most(f"{work} (peak {found['megabytes']:.0f} MB)", target, found["seconds"], floor["seconds"], " the floor")
 
 
 def show(work, target, measured, met, detail):
@@ -59,47 +69,56 @@ def at_most(work, target, seconds, baseline, unit=""):
     show(work, wanted, f"{ratio:.1f}x", met, f"{seconds:.3g} s against {baseline:.3g} s")
 
 
-def against_r(folder):
-    if not (shutil.which("Rscript") and REFERENCE.is_dir()):
-        print("Skipping the comparison with R: it needs Rscript and the reference folder.", file=sys.stderr)
-        return
-    cases = json.loads((REFERENCE / "cases.json").read_text())
-    for name, target in {"sw_c_gee": 40, "sw_c_lmm_nested": 100, "sw_b_glmm_nested": 40}.items():
-        printed = subprocess.check_output(["Rscript", REFERENCE / "refit.R", REFERENCE / "cases.json", name])
-        theirs, case = json.loads(printed)[name]["cpu_seconds"], cases[name]
-        ours = measure("fit", REFERENCE / case["data"], formula=case["formula"], in_memory=True, **case["args"])[
-            "seconds"
-        ]
-        detail = f"{1000 * ours:.0f} ms against {theirs:.3g} s"
-        show(
-            f"{name}, in process",
-            f"{target}x faster than refit.R",
-            f"{theirs / ours:.0f}x",
-            theirs / ours >= target,
-            detail,
-        )
-
-
 def against_floor(folder):
-    for rows in (100, 30):
-        path = registries.registry(folder, rows * MILLION)
-        for model, (outcome, _, target) in MODELS.items():
-            floor = measure("floor", path, outcome=outcome)["seconds"]
-            for engine in ENGINES:
-                at_most(
-                    f"{rows}M rows, {model}, {engine}", target, fit(path, model, engine)["seconds"], floor, " the floor"
-                )
+    for order, is_sorted in (("random", False), ("sorted", True)):
+        path = registries.registry(folder, 100 * MILLION, is_sorted=is_sorted)
+        for model, (_, _, target) in MODELS.items():
+            floor = measure("floor", path, outcome=outcome_of(model))
+            for engine, allowance in zip(ENGINES, (1, 1.5)):
+                in_floors(f"100M {order} rows, {model}, {engine}", target * allowance, fit(path, model, engine), floor)
 
 
 def memory(folder):
-    paths = [registries.registry(folder, rows * MILLION) for rows in (10, 100)]
+    paths = [registries.registry(folder, rows * MILLION) for rows in (30, 100)]
     for engine in ENGINES:
-        for model in MODELS:
-            small, large = (fit(path, model, engine)["megabytes"] for path in paths)
-            met = large <= 1500 and large <= 1.25 * small
-            show(
-                f"peak memory, {model}, {engine}", "1.5 GB, flat", f"{large:.0f} MB", met, f"{small:.0f} MB at 10M rows"
-            )
+        small, large = (fit(path, "nested logistic mixed", engine)["megabytes"] for path in paths)
+        met = large <= 1024 and large <= 1.25 * small
+        work = f"peak memory at 100M rows, nested logistic mixed, {engine}"
+        show(work, "1 GB, flat", f"{large:.0f} MB", met, f"{small:.0f} MB at 30M rows")
+
+
+def wide(folder):
+    path, covariates = registries.wide(folder, 100 * MILLION), " ".join(f"x{k}" for k in range(5, 21))
+    floor = measure("floor", path, extra=covariates, text="diagnosis")
+    for model, target in (("linear", 5), ("logistic", 12)):
+        in_floors(f"100M wide rows, {model}", target, fit(path, model, terms=WIDE), floor)
+
+
+def peer(folder):
+    path = registries.wide(folder, 2 * MILLION)
+    for model in ("linear", "logistic"):
+        theirs, ours = measure("peer", path, outcome=outcome_of(model)), fit(path, model, terms=WIDE)
+        work = (
+            f"2M wide rows, {model} (peak {ours['megabytes']:.0f} MB against pyfixest's {theirs['megabytes']:.0f} MB)"
+        )
+        at_most(work, None, ours["seconds"], theirs["seconds"])
+
+
+def compiling(folder):
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (measure("first_call", run, cache=cache)["seconds"] for run in ("first", "later"))
+    show("compiling the loops", "10 s", f"{first:.1f} s", first < 10, f"{later:.1f} s to load them in a later process")
+
+
+def person_effect(folder):
+    for people in (10_000, 30_000):
+        path = registries.cohort(folder, people)
+        formula = f"event ~ {TERMS} + (1|cluster) + (1|subject)"
+        found = measure("person_effect", path, formula=formula)
+        detail = f"{found['passes']} passes over the visits, peak {found['megabytes']:.0f} MB"
+        show(
+            f"logistic model with a person effect, {6 * people:,} visits", "", f"{found['seconds']:.0f} s", None, detail
+        )
 
 
 def growth(folder):
@@ -117,17 +136,17 @@ def growth(folder):
 
 def periods(folder):
     paths = [registries.registry(folder, 30 * MILLION, periods=count) for count in (12, 60)]
-    for model in MODELS:
+    for model in MIXED:
         few, many = (fit(path, model, terms=TERMS.replace("trt", "factor(period):trt"))["seconds"] for path in paths)
         at_most(f"60 against 12 periods, period-specific effects, 30M rows, {model}", 3, many, few)
 
 
 def cohort(folder):
-    path = registries.cohort(folder, MILLION)
-    floor = measure("floor", path, extra="subject")["seconds"]
-    for engine in ENGINES:
-        found = measure("fit", path, formula=f"y ~ {TERMS}{NESTED} + (1|subject)", subject="subject", engine=engine)
-        at_most(f"cohort of 1M people by 6 visits, person effect, {engine}", 15, found["seconds"], floor, " the floor")
+    for people in (100 * MILLION // 6, MILLION):
+        path = registries.cohort(folder, people)
+        found = measure("fit", path, formula=f"y ~ {TERMS}{NESTED} + (1|subject)", subject="subject")
+        work = f"cohort of {people / MILLION:.3g}M people by 6 visits, person effect"
+        in_floors(work, 5, found, measure("floor", path, extra="subject"))
 
 
 def pooling(folder):
@@ -191,14 +210,17 @@ def billion(folder):
     at_most(work, 12, large["seconds"], small["seconds"])
 
 
-TARGETS = (against_r, against_floor, memory, growth, periods, cohort, pooling, start_up)
-PARTS = {part.__name__: part for part in (*TARGETS, imputers, from_sums, from_sums_on_spark, spark, billion)}
+TARGETS = (compiling, against_floor, memory, wide, periods, cohort, pooling, start_up)
+OTHERS = (peer, person_effect, growth, imputers, from_sums, from_sums_on_spark, spark, billion)
+PARTS = {part.__name__: part for part in (*TARGETS, *OTHERS)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--data", type=Path, help="a folder in which to keep the generated files between runs")
+    parser.add_argument("--peer-python", help="the Python that has pyfixest (default: this one)")
     arguments = parser.parse_args()
+    PYTHONS["peer"] = arguments.peer_python
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"no part called {', '.join(unknown)}")
     print("| Work | Target | Measured | Met | Detail |\n|---|---|---|---|---|")

@@ -1,6 +1,6 @@
 """A nonlinear model's sums at given coefficients, the same as `engine.nonlinear` gets from the engine."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import polars as pl
@@ -13,12 +13,10 @@ from lcrt_std.engine.compiled.groups import Groups, KeyCodes
 from lcrt_std.engine.compiled.layout import Layout, taken
 from lcrt_std.engine.compiled.program import ONE, Tables, Value, column
 from lcrt_std.engine.compiled.streaming import tallied
-from lcrt_std.engine.kernels import KernelSum, Totals, half_exponential, row_kernel, row_mean
+from lcrt_std.engine.kernels import KernelSum, Requests, Totals, half_exponential, row_kernel, row_mean
 from lcrt_std.engine.view import RowView
 from lcrt_std.families import ETA_LIMIT, Family
 from lcrt_std.sources.engines.watch import source_changed
-
-Requests = Mapping[str, tuple[Array, Sequence[KernelSum]]]
 
 
 def scan_kernel_sums(

@@ -34,6 +34,9 @@ def add_batch(
         count, ahead = min(BLOCK, rows - first), min(BLOCK + STRETCH, rows - first)
         for k in range(len(inputs)):
             columns[k] = inputs[k] + first * ITEM
+            # The engine wrote the batch on another core, and the processor does not foresee so many columns.
+            for row in range(BLOCK, min(2 * BLOCK, rows - first), LANES):
+                prefetch(column_at(columns[k], np.float64), row)
         for k in range(len(indices)):
             block_indices[k] = indices[k] + first * ITEM
         run(instructions, table, columns, block_indices, count)

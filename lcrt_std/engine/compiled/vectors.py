@@ -72,7 +72,8 @@ def prefetch(context: Any, values: Any, at: Any) -> Any:
         byte_pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte_pointer, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        data = context.make_array(signature.args[0])(context, builder, given[0]).data
+        is_array = isinstance(values, numba.types.Array)
+        data = context.make_array(values)(context, builder, given[0]).data if is_array else given[0]
         # To read, into the second level of the cache, as data.
         builder.call(
             function, [builder.bitcast(builder.gep(data, [given[1]]), byte_pointer), flag(0), flag(2), flag(1)]
