@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import narwhals as nw
 import numpy as np
@@ -108,7 +109,7 @@ def _twins(requests: Requests, present: Array) -> tuple[str, str, str, Array] | 
         return None
     (whole, (fit, known)), (first, (one, terms)), (second, (other, same)) = requests.items()
     is_known = all(any(x[:2] == term[:2] and x.degree >= term.degree for x in known) for term in terms)
-    is_first, is_second = (np.isclose(x, fit, rtol=1e-14, atol=1e-14).all(axis=1) for x in (one, other))
+    is_first, is_second = np.isclose([one, other], fit, rtol=1e-14, atol=1e-14).all(axis=2).reshape(2, -1)
     return (
         (whole, first, second, is_first)
         if is_known and terms == same and (is_first | is_second)[present].all()
@@ -119,7 +120,8 @@ def _twins(requests: Requests, present: Array) -> tuple[str, str, str, Array] | 
 def _part_of(found: Mapping[tuple[str, KernelSum], Array], name: str, term: KernelSum) -> Array:
     """Feature 0 is the constant, so a sum contains those of a lower degree."""
     degree = next(degree for degree in range(term.degree, 3) if (name, term._replace(degree=degree)) in found)
-    return found[name, term._replace(degree=degree)][(slice(None), *[0] * (degree - term.degree))]
+    index: Any = (slice(None), *[0] * (degree - term.degree))
+    return found[name, term._replace(degree=degree)][index]
 
 
 def _centre(sums: Array, centres: Array) -> None:

@@ -85,7 +85,7 @@ def _result(trial: Trial, custom: Any, notes: Notes) -> Result:
         version=__version__,
         _imputation_model=data_sets.imputation_model,
         _exposures=assemble.stacked_exposures(exposures, data_sets.first.matrix.cells, spec, notes),
-        _subgroups=subgroups,
+        _subgroups=dict(subgroups),
         provenance=provenance_of(digests, subgroups, notes),
         _description=pooled_description(descriptions),
     )

@@ -20,6 +20,7 @@ class StoredRows:
 
     histories: ByVisit | None
     matrix: ModelMatrix
+    is_compiled = False
 
     def person_totals(self, multiplier: Array, feature: Array) -> VisitGroups:
         groups = totals_of_histories(self._histories(), multiplier, feature)

@@ -16,7 +16,7 @@ def compiled(freedoms: Collection[str] = ()) -> Callable[[Callable[..., Any]], C
     """`freedoms` are LLVM's fast-math flags. None may change the meaning of NaN or infinity."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        options = {"nogil": True, "error_model": "numpy", "fastmath": set(freedoms)}
+        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(freedoms)}
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:

@@ -1,15 +1,17 @@
 """The instructions that Numba lacks: a column by its address, a scatter of whole vectors, and a prefetch."""
 
+from collections.abc import Callable
 from typing import Any
 
-import numba
+import numba.extending
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 # Doubles in one vector, and in one line of the processor's cache. LLVM splits the vector for narrower processors.
 LANES = 8
 DOUBLES, INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64)
+# Compiled code calls one without its first argument, which a type checker cannot follow.
+intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
 
 
 @intrinsic

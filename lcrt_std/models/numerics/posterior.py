@@ -83,7 +83,8 @@ class NestedPosterior:
         trace = (left * mode_score - (shrunk - self.shared * shrunk**2) / 2).sum(axis=2)
         gradients = []
         for step in DERIVATIVE_STEP * np.eye(self.random.size):
-            cluster, cell = np.subtract(*(self.random.nested_variances(self.t + sign * step) for sign in (1, -1)))
+            above, below = self.random.nested_variances(self.t + step), self.random.nested_variances(self.t - step)
+            cluster, cell = np.subtract(above, below)
             gradients.append(total * cluster[:, None] + trace * cell[:, None])
         return np.stack(gradients, axis=2) / (2 * DERIVATIVE_STEP)
 
