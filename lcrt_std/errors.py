@@ -11,7 +11,16 @@ from lcrt_std.common.redaction import redact_chain, redacted
 
 
 class LcrtError(Exception):
-    """Base of every error that bad input can cause. Neither it nor the error that led to it shows a password."""
+    """Base of every error that bad input can cause. Neither it nor the error that led to it shows a password.
+
+    Examples:
+        >>> import lcrt_std
+        >>> try:
+        ...     lcrt_std.fit("no such file.csv", "y ~ trt")
+        ... except lcrt_std.LcrtError as error:
+        ...     print(type(error).__name__)
+        DataError
+    """
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(redacted(arg) if isinstance(arg, str) else arg for arg in args))
@@ -19,39 +28,118 @@ class LcrtError(Exception):
 
 
 class OptionError(LcrtError, ValueError):
-    """An argument is unknown, out of range, or does not go with another."""
+    """An argument is unknown, out of range, or does not go with another.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> lcrt_std.fit(trial, "y ~ trt", clusters="site")
+        Traceback (most recent call last):
+        lcrt_std.errors.OptionError: Unknown option 'clusters'. Did you mean 'cluster'?
+    """
 
 
 class FormulaError(LcrtError, ValueError):
-    """The formula cannot be parsed or uses something unsupported."""
+    """The formula cannot be parsed or uses something unsupported.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> lcrt_std.fit(trial, "y ~ trt + (x1")
+        Traceback (most recent call last):
+        lcrt_std.errors.FormulaError: Expected ) in the formula:...
+    """
 
 
 class DataError(LcrtError, ValueError):
-    """The table cannot be read, or holds a value the analysis cannot use."""
+    """The table cannot be read, or holds a value the analysis cannot use.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> lcrt_std.fit(trial, "y ~ trt", cluster="clusters")
+        Traceback (most recent call last):
+        lcrt_std.errors.DataError: There is no column 'clusters'. Did you mean 'cluster'? ...
+    """
 
 
 class DesignError(DataError):
-    """The layout of clusters, periods and arms does not identify the effect."""
+    """The layout of clusters, periods and arms does not identify the effect.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> lcrt_std.fit(trial.filter(period=1), "y ~ trt")
+        Traceback (most recent call last):
+        lcrt_std.errors.DesignError: No period holds both arms: 'trt' is 0 everywhere, ...
+    """
 
 
 class LimitError(DataError):
-    """The table or the model is larger than a documented limit."""
+    """The table or the model is larger than a documented limit.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> lcrt_std.fit(trial, "y ~ trt + factor(x2)")
+        Traceback (most recent call last):
+        lcrt_std.errors.LimitError: x2 has over 500 distinct values, the limit on a factor's levels. ...
+    """
 
 
 class SourceChangedError(DataError):
-    """Two scans of the same source saw different rows."""
+    """Two scans of the same source saw different rows. Running the analysis again may work.
+
+    Examples:
+        >>> import lcrt_std
+        >>> lcrt_std.simulate(clusters=12, periods=4, seed=1).write_parquet("visits.parquet")
+        >>> try:
+        ...     result = lcrt_std.fit("visits.parquet", "y ~ trt")
+        ... except lcrt_std.SourceChangedError:  # Another job wrote to the file meanwhile.
+        ...     result = lcrt_std.fit("visits.parquet", "y ~ trt")
+        >>> result.design.name
+        'stepped wedge'
+    """
 
 
 class ModelError(LcrtError):
-    """The working model could not be fitted."""
+    """The working model could not be fitted.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> lcrt_std.fit(trial.with_columns(dose=10 * trial["trt"]), "y ~ factor(period) + dose")
+        Traceback (most recent call last):
+        lcrt_std.errors.ModelError: dose determines the treatment 'trt', alone or with the period. ...
+    """
 
 
 class OutputError(LcrtError):
-    """A result could not be written."""
+    """A result could not be written.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> result = lcrt_std.fit(trial, "y ~ trt")
+        >>> result.save("result.json")
+        >>> result.save("result.json")
+        Traceback (most recent call last):
+        lcrt_std.errors.OutputError: result.json already exists. ...
+    """
 
 
 class LcrtWarning(UserWarning):
-    """Something the reader of a result should know. It is also kept in the result."""
+    """Something the reader of a result should know. It is also kept in the result.
+
+    Examples:
+        >>> import warnings
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, dropout=0.1, seed=1)
+        >>> with warnings.catch_warnings(action="ignore", category=lcrt_std.LcrtWarning):
+        ...     result = lcrt_std.fit(trial, "y ~ factor(period) + trt")
+        >>> print(result.warnings[0])
+        Dropped 280 of 2,800 rows with a missing model value (y: 280). ...
+    """
 
 
 @dataclass

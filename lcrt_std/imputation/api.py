@@ -46,8 +46,13 @@ def impute(
     """Impute the missing outcomes and covariates of a trial `m` times, by default as missing at random.
 
     Args:
-        data, formula, cluster, period, treatment, subject, family: As for `fit`. With `subject`, a visit
-            without a row is a missed visit.
+        data: The incomplete trial, as a file or table that `fit` reads.
+        formula: The richest working model that you will fit. The imputation model includes its terms.
+        cluster: The column that names the cluster.
+        period: The column that names the period. None is a trial with a single period.
+        treatment: The column that is 1 in treated cells and 0 in control cells.
+        subject: In a cohort, the person's id within the cluster. A visit without a row is then a missed visit.
+        family: The outcome's distribution.
         m: The number of imputations.
         seed: The same seed gives the same imputations, whatever the order of the rows or the engine.
         imputer: "multilevel" is a Bayesian mixed model, and "miceforest" adds random forests to it. "summaries"
@@ -62,10 +67,22 @@ def impute(
         jump_if: A 0/1 column that marks the people who jump to reference. By default everyone does.
         iterations: Sweeps of the chain between two imputations.
         keep: Other columns to carry along for later analyses; by default all.
-        model, options: Any other option of `fit`. Those that only concern the working model change nothing here.
+        model: It is accepted so that `fit` and `impute` can share their options, and is not used.
+        **options: Any other option of `fit`. Those that only concern the working model change nothing here.
+
+    Returns:
+        An `ImputedData`. Pass it to `fit` for a pooled result.
 
     Raises:
         LcrtError: A subclass of it, for any bad input.
+
+    Examples:
+        >>> import lcrt_std
+        >>> cohort = lcrt_std.simulate(clusters=9, periods=4, size=10, cohort=True, dropout=0.2, seed=1)
+        >>> formula = "y ~ factor(period) + trt + x2"
+        >>> imputed = lcrt_std.impute(cohort, formula, subject="subject", m=3, seed=1, imputer="multilevel")
+        >>> lcrt_std.fit(imputed, formula, subject="subject").imputations
+        3
     """
     from lcrt_std.imputation.rows.run import impute_rows
     from lcrt_std.imputation.sums.run import impute_sums

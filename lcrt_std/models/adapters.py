@@ -13,11 +13,25 @@ from lcrt_std.models.protocol import ModelRows, RowFit
 
 
 class StatsmodelsModel:
-    """A statsmodels class as the working model: `StatsmodelsModel(sm.Probit)`, `StatsmodelsModel(sm.GLM,
-    family=sm.families.Gamma())`, or `StatsmodelsModel(sm.MixedLM, slopes=["x1"])`.
+    """A statsmodels class as the working model, for the `model=` of `fit`.
 
-    `slopes` are the model columns with a random slope by cluster, beside the random intercept. Other keywords
-    go to the class, and `fit_options` to its `fit`.
+    Examples are `StatsmodelsModel(sm.Probit)`, `StatsmodelsModel(sm.GLM, family=sm.families.Gamma())` and
+    `StatsmodelsModel(sm.MixedLM, slopes=["x1"])`.
+
+    Args:
+        kind: The class itself, not an instance of it.
+        slopes: For `MixedLM`, the model columns with a random slope by cluster, beside the random intercept.
+        fit_options: Keywords for the class's `fit`.
+        **options: Keywords for the class.
+
+    Examples:
+        >>> import statsmodels.api as sm
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(family="binomial", clusters=9, periods=4, seed=1)
+        >>> probit = lcrt_std.StatsmodelsModel(sm.Probit)
+        >>> result = lcrt_std.fit(trial, "y ~ factor(period) + trt + x2", family="binomial", model=probit)
+        >>> result.working_model.convergence.fits
+        10
     """
 
     def __init__(
@@ -29,6 +43,35 @@ class StatsmodelsModel:
         return f"statsmodels {self.kind.__name__}"
 
     def fit_rows(self, rows: ModelRows) -> RowFit:
+        """Fit the class once. `fit` calls this for the whole trial and without each cluster.
+
+        Args:
+            rows: The rows to fit.
+
+        Returns:
+            A `RowFit` with the fitted model's predictions and coefficients.
+
+        Raises:
+            ModelError: The class cannot take the `slopes`, or rows that stand for several people.
+
+        Examples:
+            >>> import numpy as np
+            >>> import statsmodels.api as sm
+            >>> import lcrt_std
+            >>> arm, zeros = np.array([0, 0, 1, 1]), np.zeros(4)
+            >>> rows = lcrt_std.ModelRows(
+            ...     x=np.column_stack([np.ones(4), arm]),
+            ...     names=["(Intercept)", "trt"],
+            ...     y=np.array([1.0, 2.0, 4.0, 5.0]),
+            ...     trials=np.ones(4),
+            ...     offset=zeros,
+            ...     cluster=np.arange(4),
+            ...     period=zeros.astype(int),
+            ...     treatment=arm,
+            ... )
+            >>> lcrt_std.StatsmodelsModel(sm.OLS).fit_rows(rows).predict(rows).round(6).tolist()
+            [1.5, 1.5, 4.5, 4.5]
+        """
         import statsmodels.api as sm
         from statsmodels.discrete.discrete_model import DiscreteModel
 

@@ -69,10 +69,12 @@ def fit(
             the result of `impute`, a list of imputed tables, or a miceforest kernel. Or a summary, a list of
             summaries, or their files; the options that are not given are then those of `summarize`.
         formula: The working model, as in R: `"y ~ 0 + factor(period) + trt + x + (1|cluster)"`.
-        cluster, period, treatment: Column names. `period=None` is a trial with a single period.
+        cluster: The column that names the cluster.
+        period: The column that names the period. None is a trial with a single period.
+        treatment: The column that is 1 in treated cells and 0 in control cells.
         subject: In a cohort, the person's id within the cluster.
         family: The outcome's distribution in the working model.
-        scale: Of the effect.
+        scale: Whether the effect is a difference of means, or the log of their ratio or odds ratio.
         corstr: A GEE's working correlation. "block" and "proportional_decay" are for a cohort.
         level: "cell" fits the working model to cell means.
         implementation: A 0/1 column marking implementation cells, or how many periods after a switch are.
@@ -88,7 +90,8 @@ def fit(
         subgroup: A column for each of whose values the analysis is repeated; see `Result.subgroups`.
         v_cate: With absent cells, whether each "cell" or each "period" has equal weight in v-cATE.
         imputation: The column that numbers stacked imputed data sets; 0 is the original.
-        treated, event: The value that means treated, or an event, in a column not coded 0/1.
+        treated: The value that means treated, if the treatment is not coded 0/1.
+        event: The value that means an event, if a binary outcome is not coded 0/1.
         period_order: The periods, earliest first, if their names do not tell.
         model: Your own `WorkingModel`, or an object with `fit` and `predict`. It is refitted on rows.
         reml: False fits a linear mixed model by maximum likelihood.
@@ -99,8 +102,19 @@ def fit(
             would need rows.
         confidence: The intervals' level.
 
+    Returns:
+        A `Result`, which prints as a summary and gives the tables, plots and report.
+
     Raises:
         LcrtError: A subclass of it, for any bad input.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> result = lcrt_std.fit(trial, "y ~ factor(period) + trt + x1 + x2 + (1|cluster)")
+        >>> row = result.tidy().filter(estimand="h-iATE", estimator="adjusted").row(0, named=True)
+        >>> print("{estimate:.2f} ({lower:.2f} to {upper:.2f})".format(**row))
+        0.39 (-0.20 to 0.98)
     """
     spec = Spec(
         formula,

@@ -38,13 +38,26 @@ def summarize(
     """Reduce some of a trial's rows to sums, which add up with those of its other rows to the same fit.
 
     Args:
-        data, formula, options: As for `fit`, which takes the options from the summary unless it is given others.
+        data: Some of the trial's rows, as a file or table that `fit` reads.
+        formula: The working model, which must be the same for every part.
         name: Tells this part from others. Parts with the same name, or without names and with the same sums, are
             refused as one part added twice.
         model: A working model of your own needs the rows, and is refused.
+        **options: The options of `fit`, which takes them from the summary unless it is given others.
+
+    Returns:
+        A `Summary`, to save, to add to others, or to pass to `fit`.
 
     Raises:
         ModelError: The working model's sums do not add up. The message names the nearest whose sums do.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, seed=1)
+        >>> formula = "y ~ factor(period) + trt + x2"
+        >>> parts = [lcrt_std.summarize(rows, formula) for rows in trial.partition_by("period")]
+        >>> lcrt_std.fit(sum(parts), formula).design.rows == len(trial)
+        True
     """
     (parsed, spec), notes = analysed(Spec(formula, **options)), Notes()
     refuse_subgroups(spec)

@@ -30,9 +30,31 @@ def weight(
     implementation: Column | None = None,
     v_cate: VCate = "cell",
 ) -> pl.Expr:
-    """A row's weight in `estimand`: "h-iATE", "h-cATE", "v-iATE" or "v-cATE". It is 0 unless `eligible`.
+    """Each row's weight in an estimand.
 
-    A row is one person, or as many as the column `people` says. The rows of a cell sum to the cell's weight.
+    Each column may be given as a name or as an expression.
+
+    Args:
+        estimand: One of "h-iATE", "h-cATE", "v-iATE" and "v-cATE".
+        people: The number of people in each row. By default a row is one person.
+        outcome: The outcome. A row in which it is null or NaN does not count.
+        cluster: The cluster.
+        period: The period.
+        treatment: The treatment, which is 0 or 1.
+        implementation: A 0/1 mark of the implementation cells, which do not count.
+        v_cate: With absent cells, whether each "cell" or each "period" has equal weight in v-cATE.
+
+    Returns:
+        An expression named after the estimand. It is 0 unless the row is eligible, and the rows of a cell sum to the
+        cell's weight.
+
+    Examples:
+        >>> import polars as pl
+        >>> import lcrt_std
+        >>> cells = pl.DataFrame({"cluster": list("AABB"), "period": [1, 2, 1, 2], "trt": [0, 1, 0, 0]})
+        >>> cells = cells.with_columns(n=pl.Series([10, 30, 10, 20]))
+        >>> cells.select(lcrt_std.expressions.weight("h-iATE", people="n")).to_series().to_list()
+        [0.0, 30.0, 0.0, 20.0]
     """
     require_choice("estimand", estimand, ESTIMANDS)
     require_choice("v_cate", v_cate, CHOICES["v_cate"])
@@ -63,6 +85,24 @@ def eligible(
     """True in the rows that count, in periods where such rows hold both arms.
 
     A row does not count in an `implementation` cell, with no `people`, or with a null or NaN `outcome`.
+
+    Args:
+        people: The number of people in each row. By default a row is one person.
+        outcome: The outcome. A row in which it is null or NaN does not count.
+        cluster: The cluster.
+        period: The period.
+        treatment: The treatment, which is 0 or 1.
+        implementation: A 0/1 mark of the implementation cells, which do not count.
+
+    Returns:
+        A boolean expression named `eligible`.
+
+    Examples:
+        >>> import polars as pl
+        >>> import lcrt_std
+        >>> cells = pl.DataFrame({"cluster": list("AABB"), "period": [1, 2, 1, 2], "trt": [0, 1, 0, 0]})
+        >>> cells.select(lcrt_std.expressions.eligible()).to_series().to_list()
+        [False, True, False, True]
     """
     roles = {"cluster": cluster, "period": period, "treatment": treatment}
     optional = {"people": people, "outcome": outcome, "implementation": implementation}
@@ -73,7 +113,26 @@ def eligible(
 def implementation_flag(
     periods: int, *, cluster: Column = "cluster", period: Column = "period", treatment: Column = "trt"
 ) -> pl.Expr:
-    """True in the first `periods` periods from each switch of a cluster into treatment."""
+    """True in the first `periods` periods from each switch of a cluster into treatment.
+
+    Each column may be given as a name or as an expression.
+
+    Args:
+        periods: How many periods to mark, starting with the first treated one.
+        cluster: The cluster.
+        period: The period.
+        treatment: The treatment, which is 0 or 1.
+
+    Returns:
+        A boolean expression named `implementation`.
+
+    Examples:
+        >>> import polars as pl
+        >>> import lcrt_std
+        >>> cells = pl.DataFrame({"cluster": "A", "period": [1, 2, 3, 4], "trt": [0, 1, 1, 1]})
+        >>> cells.select(lcrt_std.expressions.implementation_flag(2)).to_series().to_list()
+        [False, True, True, False]
+    """
     require_count("periods", periods, 0)
 
     def compute(table: pl.DataFrame, names: _Names) -> pl.Series:
@@ -92,9 +151,21 @@ def implementation_flag(
 
 
 def treatment_from(adoption: Column, period: Column = "period") -> pl.Expr:
-    """1 in periods at or after `adoption`, and 0 before it or where it is null (never adopted).
+    """The treatment, from the time at which each cluster adopted it.
 
-    Both are numbers, both dates, or both the same Enum.
+    Args:
+        adoption: The time of adoption, which is null for a cluster that never adopted it.
+        period: The period. It and `adoption` are both numbers, both dates, or both the same Enum.
+
+    Returns:
+        An expression named `trt`, which is 1 in periods at or after adoption and 0 otherwise.
+
+    Examples:
+        >>> import polars as pl
+        >>> import lcrt_std
+        >>> cells = pl.DataFrame({"period": [1, 2, 3, 3], "adopted": [2, 2, 2, None]})
+        >>> cells.select(lcrt_std.expressions.treatment_from("adopted")).to_series().to_list()
+        [0, 1, 1, 0]
     """
     names = {"adoption": _name(adoption), "period": _name(period)}
 

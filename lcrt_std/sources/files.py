@@ -64,7 +64,8 @@ def read(
     Args:
         path: A local file, folder or glob: CSV and other delimited text, Parquet, Arrow, JSON Lines, Excel,
             SAS, Stata, SPSS, R, or a DuckDB or SQLite database. Or a URL in an object store, or of a database that
-            Ibis connects to. In a database's URL, ${NAME} stands for an environment variable, as its password must.
+            Ibis connects to. In a database's URL, `${NAME}` stands for an environment variable, and a
+            password must be given in that way.
         sheet: A workbook's sheet, by name or by number from 1.
         table: A table or view in a database, or a data frame in an .rda file.
         query: One SELECT statement on a database.
@@ -80,8 +81,18 @@ def read(
             the file has one, a column `subject` that numbers the people. `derive` and `where` see that table.
         wide_period: Another name for the column `period` that `wide` makes.
 
+    Returns:
+        A description of the source, to pass as the `data` of `fit`, `impute` or `summarize`.
+
     Raises:
         OptionError: An argument is not valid.
+
+    Examples:
+        >>> import lcrt_std
+        >>> lcrt_std.simulate(clusters=12, periods=4, size=10, seed=1).write_csv("trial.csv")
+        >>> source = lcrt_std.read("trial.csv", derive={"high": "y > 1"}, where="cluster <> 3")
+        >>> lcrt_std.fit(source, "high ~ factor(period) + trt", family="binomial").design.rows
+        440
     """
     if not isinstance(path, str | PathLike):
         raise OptionError(f"read takes a path, not a {type(path).__name__}. Pass a table straight to fit or impute.")

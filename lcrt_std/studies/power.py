@@ -40,16 +40,34 @@ def power(
     model: Any = None,
     **options: Unpack[PowerOptions],
 ) -> pl.DataFrame:
-    """The share of simulated trials whose two-sided test rejects at level `alpha`.
+    """Estimate power as the share of simulated trials whose two-sided test rejects.
 
-    One row for each estimator of `estimand` (or of all four): true_effect, power, mc_error, mean_estimate,
-    mean_se, coverage, simulations, and failed. A trial that cannot be analysed counts as not rejecting.
-    With dropout the complete cases are analysed, and with strata each trial is fitted with `strata="stratum"`.
-    An analysis by exposure time adds the column `exposure`, which is "overall", "1", "2", ... or "average".
+    A trial that cannot be analysed counts as not rejecting. With dropout the complete cases are analysed, and with
+    strata each trial is fitted with `strata="stratum"`.
 
     Args:
         formula: The working model, on the columns that `simulate` makes.
-        scenario, options: The arguments of `simulate`, and the model options of `fit` (scale, corstr, ...).
+        scenario: One of the paper's scenarios, as for `simulate`.
+        estimand: The estimand to report. By default all four are.
+        alpha: The level of the test.
+        simulations: The number of trials. With 500, the Monte Carlo error of the power is at most 0.022.
+        seed: The same seed gives the same trials.
+        model: A working model of your own, as for `fit`.
+        **options: The arguments of `simulate`, and the model options of `fit`, such as `scale` and `corstr`.
+
+    Returns:
+        A polars frame with a row for each estimand and estimator, and the columns `true_effect`, `power`, `mc_error`,
+        `mean_estimate`, `mean_se`, `coverage`, `simulations` and `failed`. An analysis by exposure time adds the column
+        `exposure`, which is "overall", "1", "2", ... or "average".
+
+    Raises:
+        LcrtError: A subclass of it, for any bad input.
+
+    Examples:
+        >>> import lcrt_std
+        >>> table = lcrt_std.power(clusters=12, periods=4, size=20, estimand="h-iATE", simulations=10, seed=1)
+        >>> [(name, round(share, 2)) for name, share in table.select("estimator", "power").rows()]
+        [('unadjusted', 0.7), ('adjusted', 0.7)]
     """
     require_count("simulations", simulations, 1)
     require_count("seed", seed or 0, 0)

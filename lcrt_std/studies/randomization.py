@@ -45,21 +45,35 @@ def randomization_test(
 ) -> pl.DataFrame:
     """Test that treatment changes no one's outcome, by permuting the clusters' treatment sequences.
 
-    The statistic is the estimate over its jackknife standard error, with the working model refitted. One row
-    for each estimand and estimator: estimate, statistic, p_value, mc_error, allocations (those compared, the
-    trial's own included), exact, and failed (allocations with no statistic, counted as more extreme).
+    The statistic is the estimate over its jackknife standard error, with the working model refitted.
 
     Args:
+        data: The trial, as a file or table that `fit` reads.
+        formula: The working model, as for `fit`.
         strata: A column of the strata within which clusters were randomized.
         sequence: A column naming each cluster's sequence, needed only if absent cells hide it.
         permutations: How many allocations to draw. If there are no more others than this, all are used.
+        seed: The same seed draws the same allocations.
         interval: True adds `lower` and `upper`, the range of the constant additive effects that the test does not
             reject. A limit is infinite where it rejects none.
         allocations: Those that a constrained randomization allowed: a table or file with a row for each and a column
             for each cluster, or a list of mappings from cluster to sequence. A sequence is named by its value in
             `sequence=`, or else by its first treated period.
         weighted: With `strata`, True also weights the cells by their chances, as `fit` does.
-        model, options: As for `fit`.
+        model: A working model of your own, as for `fit`.
+        **options: The other options of `fit`.
+
+    Returns:
+        A polars frame with a row for each estimand and estimator, and the columns `estimate`, `statistic`, `p_value`,
+        `mc_error`, `allocations` (those compared, the trial's own included), `exact`, and `failed` (allocations with no
+        statistic, which count as more extreme).
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(design="parallel", clusters=6, periods=2, effect=2, seed=1)
+        >>> table = lcrt_std.randomization_test(trial, "y ~ factor(period) + trt + x2")
+        >>> table.filter(estimand="h-iATE", estimator="adjusted").select("p_value", "allocations", "exact").row(0)
+        (0.1, 20, True)
     """
     require_count("permutations", permutations, 1)
     if seed is not None:

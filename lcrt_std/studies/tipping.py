@@ -34,14 +34,25 @@ def tipping_point(
 
     Args:
         imputed: The result of `impute`, or the file it was saved to.
-        formula, model, options: As for `fit`. They default to what `impute` was given.
+        formula: The working model. By default it is the one that `impute` was given.
         delta_treated: Shifts under treatment. By default nine: from -2 to 2 standard deviations of a continuous
             outcome, or from -2 to 2 on the log scale for the others.
         delta_control: Shifts under control.
+        model: A working model of your own, as for `fit`.
+        **options: The options of `fit`. By default they are those that `impute` was given.
 
     Returns:
         The two shifts, the columns of `tidy()`, `significant` (the interval excludes no effect), and `tipped`
         (significance or a significant effect's sign differs from the analysis without any shift).
+
+    Examples:
+        >>> import lcrt_std
+        >>> cohort = lcrt_std.simulate(clusters=9, periods=4, size=10, cohort=True, dropout=0.2, seed=1)
+        >>> imputed = lcrt_std.impute(cohort, "y ~ trt", subject="subject", m=3, seed=1, imputer="multilevel")
+        >>> table = lcrt_std.tipping_point(imputed, delta_treated=[0, -1])
+        >>> table = table.filter(estimand="h-iATE", estimator="adjusted")
+        >>> [(shift, round(estimate, 2)) for shift, estimate in table.select("delta_treated", "estimate").rows()]
+        [(0.0, 0.24), (-1.0, -0.04)]
     """
     imputed = load_imputed(imputed) if isinstance(imputed, str | PathLike) else imputed
     if not isinstance(imputed, ImputedData):

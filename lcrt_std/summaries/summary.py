@@ -14,18 +14,43 @@ from lcrt_std.summaries.merging import merged
 
 
 class Summary:
-    """The sums of some of a trial's rows. Add summaries with `+` or `sum`, and pass the total to `fit`."""
+    """The sums of some of a trial's rows. Add summaries with `+` or `sum`, and pass the total to `fit`.
+
+    `summarize` and `load_summary` return one.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, size=10, seed=1)
+        >>> first = lcrt_std.summarize(trial.filter(period=1), "y ~ trt")
+        >>> first + lcrt_std.summarize(trial.filter(period=2), "y ~ trt")
+        Summary of 240 rows in 12 clusters and 2 periods, from 2 parts: y ~ trt
+    """
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
 
     @property
     def formula(self) -> str:
+        """The formula that the sums were made for, which `fit` must be given too.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, size=10, seed=1)
+            >>> lcrt_std.summarize(trial, "y ~ trt + x2").formula
+            'y ~ trt + x2'
+        """
         return self._contents.spec.formula
 
     @property
     def rows(self) -> int:
-        """The rows that are used, without those dropped for a missing value."""
+        """The rows that are used, without those dropped for a missing value.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, size=10, seed=1)
+            >>> lcrt_std.summarize(trial, "y ~ trt").rows
+            480
+        """
         return int(self._contents.moments.cells["rows"].sum())
 
     def __add__(self, other: Any) -> "Summary":
@@ -44,7 +69,19 @@ class Summary:
         """Write one Parquet file, whole or not at all, for `load_summary` or `fit` to read.
 
         Args:
-            min_cell_size: Write nothing, and raise `OutputError`, if a cell holds fewer people than this.
+            path: The file to write.
+            overwrite: True replaces a file that exists.
+            min_cell_size: Nothing is written if a cell holds fewer people than this.
+
+        Raises:
+            OutputError: A cell is too small, or the file exists or cannot be written.
+
+        Examples:
+            >>> import lcrt_std
+            >>> trial = lcrt_std.simulate(clusters=12, periods=4, size=10, seed=1)
+            >>> lcrt_std.summarize(trial, "y ~ trt").save("sums.parquet", min_cell_size=5)
+            >>> lcrt_std.fit("sums.parquet", "y ~ trt").design.rows
+            480
         """
         require_count("min_cell_size", min_cell_size, 1)
         storage.refuse_small_groups(self._contents, min_cell_size)
@@ -69,7 +106,24 @@ def contents_of(summary: Summary) -> Contents:
 
 
 def load_summary(path: str | os.PathLike[str]) -> Summary:
-    """Read the summary that `Summary.save` or `lcrt-std summarize` wrote."""
+    """Read the summary that `Summary.save` or `lcrt-std summarize` wrote.
+
+    Args:
+        path: The Parquet file.
+
+    Returns:
+        The `Summary` that was saved.
+
+    Raises:
+        DataError: The file cannot be read, or does not hold a summary.
+
+    Examples:
+        >>> import lcrt_std
+        >>> trial = lcrt_std.simulate(clusters=12, periods=4, size=10, seed=1)
+        >>> lcrt_std.summarize(trial, "y ~ trt").save("sums.parquet")
+        >>> lcrt_std.load_summary("sums.parquet")
+        Summary of 480 rows in 12 clusters and 4 periods, from 1 part: y ~ trt
+    """
     return stored_at(Summary(storage.load(path)), Input("summary", location_of(path)))
 
 

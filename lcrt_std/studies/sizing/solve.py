@@ -41,18 +41,30 @@ def sample_size(
 ) -> pl.DataFrame:
     """Solve for whichever of `clusters`, `size` and `effect` is left out, or for the power if none is.
 
-    One row, for the adjusted estimator's two-sided t test: estimand, clusters, size, largest_size, effect,
-    true_effect (on `scale`), sd (of the estimate) and power. `lcrt_std.power` confirms it by simulation.
+    The answer is for the adjusted estimator's two-sided t test. `lcrt_std.power` confirms it by simulation.
 
     Args:
         formula: "y ~ factor(period) + trt", which gives the unadjusted estimator, with any of x1, x2,
             baseline_mean(y) and factor(period):baseline_mean(y).
         power: The power to reach (0.8).
+        alpha: The level of the test.
+        estimand: The estimand that is tested.
+        scale: The scale of the test. The ratio scales are for a binary outcome.
         decrease: True solves for a negative effect. With a binary outcome its size differs from a positive one's.
-        options: The arguments of `simulate`, for a continuous or binary outcome with one effect for everybody.
+        **options: The arguments of `simulate`, for a continuous or binary outcome with one effect for everybody.
+
+    Returns:
+        A polars frame of one row, with the columns `estimand`, `clusters`, `size`, `largest_size`, `effect`,
+        `true_effect` (on `scale`), `sd` (of the estimate) and `power`.
 
     Raises:
         OptionError: If no value reaches the power. The message gives the most that can be reached.
+
+    Examples:
+        >>> import lcrt_std
+        >>> found = lcrt_std.sample_size(design="parallel", periods=2, size=30, effect=0.4, icc=0.05, power=0.9)
+        >>> found["clusters"].item(), round(found["power"].item(), 2)
+        (17, 0.9)
     """
     target = 0.8 if power is None else power
     require_probability("alpha", alpha, 0.05)
