@@ -1,38 +1,68 @@
-"""The code in the README and the manual runs, and its links lead somewhere."""
+"""The code in the README and the manual runs and gives what they show, and their links lead somewhere."""
 
 import re
-import shlex
-import shutil
 
+import pages
 import pytest
+from pages import PAGES
 from support import ROOT
 
 import lcrt_std
-from lcrt_std.cli import main
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
-def blocks(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def name_of(page):
+    return page.relative_to(ROOT).as_posix().removeprefix("docs/")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
-    for folder in ("examples", "sql"):
-        shutil.copytree(ROOT / folder, tmp_path / folder)
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for language, code in blocks(page):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            words = shlex.split(line.replace("python3 run.py", "lcrt-std"), comments=True)
-            if words[:1] == ["lcrt-std"] and words[1] != "test":
-                words = words[: min((words.index(sign) for sign in ">|" if sign in words), default=None)]
-                assert main(words[1:]) == 0, line
+def has_code(page):
+    text = page.read_text()
+    return pages.BLOCK.search(text) or pages.MARK.search(text)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if has_code(page)], ids=name_of)
+def test_code_runs(page):
+    stale, remedy = pages.run(page), f"If the change is right: python3 run.py refresh {page.relative_to(ROOT)}"
+    for block, printed in stale.outputs:
+        assert printed == block["shown"], remedy
+    assert not stale.plots, remedy
+
+
+@pytest.mark.parametrize(
+    "printed, expected",
+    [
+        ("a  0.534 of 20", True),
+        ("a 0.5351 of 20", True),
+        ("a 0.533 of 20", False),
+        ("a -0.535 of 20", False),
+        ("a 0.535 of 21", False),
+        ("b 0.535 of 20", False),
+        ("a 0.535 of 20 0.1", False),
+    ],
+)
+def test_only_the_last_digit_and_the_padding_may_differ(printed, expected):
+    assert pages.agree("a 0.535 of 20", printed) == expected
+
+
+def test_stale_outputs_and_plots_are_found_and_rewritten(tmp_path):
+    page = tmp_path / "page.md"
+    page.write_text(
+        "```python\nfrom matplotlib.figure import Figure\nheight = 1.25\nprint(height)\nfigure = Figure()\n"
+        "figure.add_subplot().plot([0, height])\nfigure.savefig('line.svg')\n```\n\n"
+        "<!-- output -->\n```text\n```\n\n<!-- plot -->\n![A line](line.svg)\n\n"
+        "```python\nprint('one', 'two', 2 * height, 'four', sep='\\n')\n```\n<!-- excerpt -->\n```text\ntwo\n0\n```\n"
+    )
+    pages.refresh(page)
+    assert "```text\n1.25\n```" in page.read_text() and "```text\ntwo\n2.5\n```" in page.read_text()
+    assert pages.run(page) == pages.Stale([], {})
+
+    page.write_text(page.read_text().replace("height = 1.25", "height = 1.75"))
+    stale = pages.run(page)
+    assert [printed for _, printed in stale.outputs] == ["1.75\n", "two\n3.5\n"]
+    assert list(stale.plots) == [tmp_path / "line.svg"]
+
+    page.write_text("```python\nprint(1)\n```\n\nIt prints:\n\n<!-- output -->\n```text\n2\n```\n")
+    with pytest.raises(AssertionError, match="not beside its code"):
+        pages.run(page)
 
 
 def anchors(page):
@@ -40,7 +70,7 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@each_page
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links(page):
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page
@@ -50,5 +80,12 @@ def test_links(page):
 
 def test_every_page_and_public_name_is_listed():
     readme, reference = (ROOT / "README.md").read_text(), (ROOT / "docs/api.md").read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    paths = [page.relative_to(ROOT).as_posix() for page in PAGES if page.name != "README.md"]
+    unlisted = [path for path in paths if f"({path}" not in readme]
+    assert [path for path in unlisted if not path.startswith("docs/reference/") or path[5:] not in reference] == []
     assert [name for name in lcrt_std.__all__ if f"`{name}" not in reference] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f'\nversion: "{lcrt_std.__version__}"\n' in (ROOT / "CITATION.cff").read_text()
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[1] == lcrt_std.__version__
