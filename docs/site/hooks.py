@@ -7,6 +7,7 @@ browsers draw without a script.
 import html
 import os
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -92,10 +93,22 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     return re.sub(r"(?m)^\|.*", unescaped, relinked(markdown, DOCS / page.file.src_uri))
 
 
+def in_core_mathml(mathml: str) -> str:
+    """Spells out the accents, script capitals and spaces that Chromium, which has only MathML Core, does not infer."""
+
+    def script(letter: re.Match[str]) -> str:
+        kind = "SCRIPT" if letter[1] in "BEFHILMR" else "MATHEMATICAL SCRIPT"
+        return f"<mi>{unicodedata.lookup(f'{kind} CAPITAL {letter[1]}')}</mi>"
+
+    mathml = re.sub(r'<mi mathvariant="script">([A-Z])</mi>', script, mathml)
+    mathml = re.sub(r"<mi>(log|exp|sinh?)</mi>", r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', mathml)
+    return mathml.replace("<mover>", '<mover accent="true">')
+
+
 def on_page_content(content: str, **_: Any) -> str:
     def drawn(formula: re.Match[str]) -> str:
         tag, latex = formula.groups()
         mathml = convert(html.unescape(latex), display="block" if tag == "div" else "inline")
-        return f'<{tag} class="formula">{mathml}</{tag}>'
+        return f'<{tag} class="formula">{in_core_mathml(mathml)}</{tag}>'
 
     return FORMULA.sub(drawn, content)

@@ -52,7 +52,7 @@ def impute(
         period: The column that names the period. None is a trial with a single period.
         treatment: The column that is 1 in treated cells and 0 in control cells.
         subject: In a cohort, the person's id within the cluster. A visit without a row is then a missed visit.
-        family: The outcome's distribution.
+        family: The outcome's distribution: "gaussian", "binomial" or "poisson".
         m: The number of imputations.
         seed: The same seed gives the same imputations, whatever the order of the rows or the engine.
         imputer: "multilevel" is a Bayesian mixed model, and "miceforest" adds random forests to it. "summaries"

@@ -73,14 +73,15 @@ def fit(
         period: The column that names the period. None is a trial with a single period.
         treatment: The column that is 1 in treated cells and 0 in control cells.
         subject: In a cohort, the person's id within the cluster.
-        family: The outcome's distribution in the working model.
-        scale: Whether the effect is a difference of means, or the log of their ratio or odds ratio.
-        corstr: A GEE's working correlation. "block" and "proportional_decay" are for a cohort.
+        family: The outcome's distribution in the working model: "gaussian", "binomial" or "poisson".
+        scale: How the two arms' means are compared: "difference", "log_ratio" or "log_odds_ratio".
+        corstr: A GEE's working correlation: "independence", "exchangeable", "nested" or "decay", and for a cohort
+            "block" or "proportional_decay".
         level: "cell" fits the working model to cell means.
         implementation: A 0/1 column marking implementation cells, or how many periods after a switch are.
         fit_implementation: True keeps implementation cells in the working model's fit.
         trials: A column of how many people each row stands for.
-        outcome_is: With `trials`, whether the outcome is those people's total, or their mean or proportion.
+        outcome_is: With `trials`, whether the outcome is those people's "total", or their "mean" or proportion.
         person_time: A column of each row's time at risk. The outcome counts events, and the effects are on rates.
         weights: A column of individual weights, which adds the estimand "w-ATE".
         strata: A column of the strata, or matched pairs, within which clusters were randomized.

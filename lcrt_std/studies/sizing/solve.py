@@ -49,7 +49,7 @@ def sample_size(
         power: The power to reach (0.8).
         alpha: The level of the test.
         estimand: The estimand that is tested.
-        scale: The scale of the test. The ratio scales are for a binary outcome.
+        scale: The scale of the test: "difference", or for a binary outcome "log_ratio" or "log_odds_ratio".
         decrease: True solves for a negative effect. With a binary outcome its size differs from a positive one's.
         **options: The arguments of `simulate`, for a continuous or binary outcome with one effect for everybody.
 
