@@ -61,6 +61,9 @@ class Cells(Grid):
     is_time: bool = False
     # Whether the working model tells exposure times apart.
     exposure_is_state: bool = False
+    # The clusters that are off the grid because none of their rows is usable, and their incomplete rows.
+    lost_clusters: int = 0
+    lost_rows: int = 0
 
     @property
     def heads(self) -> Array:
@@ -128,10 +131,10 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
     groups = pl.concat(
         [part.select(*CELL, "state", "rows") for part in (moments.cells, moments.unused)], how="vertical_relaxed"
     )
-    if not (known := groups["cluster"].is_in(clusters.implode())).all():
-        lost = groups["cluster"].filter(~known).unique().sort().to_list()
+    known = groups["cluster"].is_in(clusters.implode())
+    groups, off_grid = groups.filter(known), groups.filter(~known)
+    if lost := off_grid["cluster"].unique().sort().to_list():
         notes.warn(f"Cluster(s) {listing(lost)} have no usable rows and are left out.")
-        groups = groups.filter(known)
     ordered, order_known = variables.order(groups["period"].unique().to_list())
     refuse_too_many(variables.spec, len(clusters), len(ordered))
     grid = Grid(clusters, pl.Series(ordered, dtype=groups["period"].dtype))
@@ -157,6 +160,8 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
         allocation=_allocation(moments, grid, treated, order_known, variables, notes),
         is_time=bool(variables.spec.person_time) and rows_are_sized(variables.formula, variables.spec),
         exposure_is_state=models_exposure(variables.formula),
+        lost_clusters=len(lost),
+        lost_rows=int(off_grid.filter(state=State.INCOMPLETE)["rows"].sum()),
     )
 
 

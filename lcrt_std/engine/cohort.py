@@ -76,7 +76,9 @@ def scan_attendance_and_totals(
     within, state = np.flatnonzero(matrix.feature > 0), matrix.cells.state.ravel()
     multiplier, feature = matrix.multiplier[state, np.arange(len(state))][:, within], matrix.feature[within]
     lookup, values = values_to_total(view, matrix, multiplier, feature)
-    rows = replace(view.rows, frame=view.rows.frame.with_columns(**{x: view.columns[x] for x in view.features}))
+    rows = view.rows
+    if view.features:
+        rows = replace(rows, frame=rows.frame.with_columns(**{x: view.columns[x] for x in view.features}))
     patterns, sums = _scan(rows, matrix.cells, all_used, lookup, values, compiled_for)
     seen = patterns.observed.any(axis=1)
     people = patterns.cluster[seen], patterns.observed[seen], patterns.people[seen] * 1.0

@@ -63,3 +63,8 @@ def _check_exposure_terms(formula: Formula, spec: Spec) -> None:
             raise FormulaError(
                 f"{variable} mixes {EXPOSURE_TIME} with another value. Write an interaction, as in {EXPOSURE_TIME}:x."
             )
+
+
+def offset_gives_no_rate(formula: Formula, spec: Spec) -> bool:
+    """Whether the model looks like one of rates, while the estimands are counts for each person."""
+    return spec.distribution.is_count and bool(formula.offsets) and not spec.person_time

@@ -5,7 +5,7 @@ import numpy as np
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.cells import Cells
 from lcrt_std.errors import Notes
-from lcrt_std.formula.implied import time_is_offset
+from lcrt_std.formula.implied import offset_gives_no_rate, time_is_offset
 from lcrt_std.formula.terms import Formula
 from lcrt_std.spec import Spec
 
@@ -14,12 +14,18 @@ from lcrt_std.spec import Spec
 MEANS_GROW_UNDER, TOTALS_GROW_OVER = 0.5, 0.75
 # How many standard errors a power must lie beyond its bound.
 MARGIN = 2.0
+NOT_RATES = (
+    "The effects are on mean counts per person, not on rates: the offset enters only the working model. For rates, "
+    "name the column of time at risk with person_time= (--person-time)."
+)
 
 
 def warn_of_wrong_totals(cells: Cells, formula: Formula, spec: Spec, notes: Notes) -> None:
     """A binomial outcome needs no guess: the scan refuses a proportion given as events, and events as a mean."""
     if spec.person_time:
         _warn_of_rates(cells, formula, spec, notes)
+    if offset_gives_no_rate(formula, spec):
+        notes.remark(NOT_RATES)
     response = formula.response
     if not spec.trials or spec.distribution.is_binary:
         return

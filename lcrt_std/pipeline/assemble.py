@@ -218,8 +218,9 @@ def design_of(data_sets: DataSets, notes: Notes) -> Design:
         kept_periods=cells.periods.filter(kept).to_list(),
         rows=int(cells.rows.sum()),
         people=int(cells.heads.sum()),
-        dropped_rows=int(cells.dropped.sum()),
+        dropped_rows=int(cells.dropped.sum()) + cells.lost_rows,
         coding={name: coding.describe() for name, coding in data_sets.codings.items()},
         cells=table,
         attendance=data_sets.attendance,
+        _lost_clusters=cells.lost_clusters,
     )

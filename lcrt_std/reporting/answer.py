@@ -3,6 +3,7 @@
 from typing import Any
 
 from lcrt_std.formula.terms import parse_formula
+from lcrt_std.inference.totals import NOT_RATES
 from lcrt_std.reporting import wording
 from lcrt_std.results.equalities import Distinct
 from lcrt_std.results.findings import Findings
@@ -10,8 +11,8 @@ from lcrt_std.results.measures import MEASURES
 
 # How the warnings start that concern only a comparator or the exposure times. Any other may bear on the answer.
 ELSEWHERE = ("ancova1 ", "ancova3 ", "coef is left out", "At exposure time(s)", "Cells are weighted by their chance")
-# Only a note to the analyst, but one that a reader of the answer needs.
-DROPOUT = "Missed visits are left out"
+# Only notes to the analyst, but ones that a reader of the answer needs.
+NEEDED_NOTES = ("Missed visits are left out", NOT_RATES)
 NOT_NAMED = (
     "No estimand was recorded as pre-specified, so this report singles out none. Each answers its own question: "
     "rely on the one that the protocol names, and do not choose by the result."
@@ -91,8 +92,8 @@ def cautions(found: Findings) -> tuple[list[str], list[str]]:
         return text.startswith((*ELSEWHERE, *own[:2])) or (text.startswith(own[2:]) and text.endswith("no subgroup."))
 
     bearing = [text for text in found.warnings if not is_elsewhere(text)]
-    dropout = [text for text in found.notes if text.startswith(DROPOUT)]
-    return bearing + dropout, list(filter(is_elsewhere, found.warnings))
+    needed = [text for text in found.notes if text.startswith(NEEDED_NOTES)]
+    return bearing + needed, list(filter(is_elsewhere, found.warnings))
 
 
 def equalities_text(distinct: Distinct) -> str:

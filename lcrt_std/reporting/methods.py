@@ -1,6 +1,7 @@
 """What each estimand means, and the analysis that ran, in sentences for a paper or a committee."""
 
 from lcrt_std.errors import listing, plural
+from lcrt_std.formula.implied import offset_gives_no_rate
 from lcrt_std.formula.terms import Formula, parse_formula
 from lcrt_std.reporting import wording
 from lcrt_std.reporting.diagnostics import fits_named
@@ -85,6 +86,8 @@ def _data(found: Findings, formula: Formula) -> list[str]:
         f"{plural(len(design.clusters), 'cluster')} and {plural(len(design.periods), 'period')}, using "
         f"{plural(design.people, 'observation')}."
     ]
+    if lost := design._lost_clusters:
+        sentences.append(f"We left out {plural(lost, 'further cluster')} that had no usable row.")
     if spec.trials:
         sentences.append(
             f"These came as {plural(design.rows, 'row')}, each holding the outcome's {spec.outcome_is} over the "
@@ -138,8 +141,8 @@ def _estimands(found: Findings, formula: Formula) -> list[str]:
         *([f"The pre-specified estimand was {found._prespecified}."] if found._prespecified else []),
         f"v-cATE gave each {'cluster-period' if spec.v_cate == 'cell' else 'period'} equal weight.",
     ]
-    if spec.distribution.is_count and formula.offsets and not spec.person_time:
-        sentences.append("A rate here is a mean count per observation; the offset entered only the working model.")
+    if offset_gives_no_rate(formula, spec):
+        sentences.append("The counts are per observation; the offset entered only the working model.")
     return [
         *sentences,
         "Unadjusted estimates compare weighted means of the arms, period by period. Adjusted estimates use "

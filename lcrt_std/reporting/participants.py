@@ -4,6 +4,7 @@ from typing import Any
 
 import polars as pl
 
+from lcrt_std.errors import plural
 from lcrt_std.formula.implied import analysed, rows_are_sized
 from lcrt_std.reporting import markup, wording
 from lcrt_std.reporting.markup import element
@@ -92,8 +93,8 @@ def _summary(row: dict[str, Any], suffix: str, places: int) -> str:
     return wording.fixed(mean, places) + ("" if sd is None else f" ({wording.fixed(sd, places)})")
 
 
-def _condition_table(table: pl.DataFrame, people: list[int]) -> wording.TextTable:
-    rows, found = [["People", *map(_count, people), "", ""]], table.to_dicts()
+def _condition_table(table: pl.DataFrame, people: list[int], unit: str) -> wording.TextTable:
+    rows, found = [[unit, *map(_count, people), "", ""]], table.to_dicts()
     for at, row in enumerate(found):
         places, difference = _places([row], ("0", "1")), row["difference"]
         if difference is None or row["level"] is None:
@@ -143,13 +144,16 @@ def baseline_section(found: Findings) -> list[str]:
         "as weights. “In SDs” divides it by the standard deviation within a period and condition."
         + (" A person counts once for each visit." if found.spec.subject else "")
     )
-    return [*parts, markup.table(_condition_table(table, people), "By condition", 1), element("p", key, "aside")]
+    shown = _condition_table(table, people, "Visits" if found.spec.subject else "People")
+    return [*parts, markup.table(shown, "By condition", 1), element("p", key, "aside")]
 
 
 def _who_is_described(found: Findings) -> list[str]:
     spec, described = found.spec, found._described
     who = "in each cluster's first period" if spec.subject else "in all periods"
     sentences = [f"Entries are means (standard deviations) or percentages of the people analysed {who}."]
+    if (cohort := found.design.attendance) and cohort.late_entries:
+        sentences.append(f"That leaves out {plural(cohort.late_entries, 'person', 'people')} who joined later.")
     if described.outcome:
         sentences.append("The outcome at baseline is that before any cluster left control.")
     if spec.person_time and rows_are_sized(*analysed(spec)):

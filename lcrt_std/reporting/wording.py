@@ -9,6 +9,8 @@ from typing import Any
 import polars as pl
 
 from lcrt_std.errors import label, listing, plural
+from lcrt_std.formula.implied import offset_gives_no_rate
+from lcrt_std.formula.terms import parse_formula
 from lcrt_std.results.findings import Attendance, Convergence, Findings
 
 TextTable = tuple[list[str], list[list[str]]]
@@ -34,7 +36,10 @@ def name(value: object) -> str:
 
 
 def quantity(found: Findings) -> str:
-    return "rate" if found.spec.person_time else found.spec.distribution.quantity
+    if found.spec.person_time:
+        return "rate"
+    is_per_person = offset_gives_no_rate(parse_formula(found.spec.formula), found.spec)
+    return "mean count" if is_per_person else found.spec.distribution.quantity
 
 
 def effect_name(found: Findings, scale: str | None = None) -> str:

@@ -36,12 +36,17 @@ def described_further(found: Findings, data: Any, given: Any, notes: Notes) -> D
         chance=on_grid(cells["chance"]) if "chance" in cells.columns else None,
         is_cohort=bool(spec.subject),
     )
+    measured = scanned.measured
+    if found.imputations:
+        # A missed visit may have no row, and then it has no value of an added column either.
+        people = cells["people"].to_numpy()
+        measured = [replace(one, missing=np.maximum(people - one.people, one.missing)) for one in measured]
     added = list(dict.fromkeys([*before.added, *columns]))
     others = [one for one in before.characteristics if one.name not in columns]
     covered = {str(variable) for variable in formula.variables if set(column_names(variable)) <= set(added)}
     return replace(
         before,
-        characteristics=[*others, *groups.describe(scanned.measured)],
+        characteristics=[*others, *groups.describe(measured)],
         lacking=[name for name in before.lacking if name not in covered and name not in columns],
         added=added,
     )

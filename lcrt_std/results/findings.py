@@ -84,6 +84,8 @@ class Design:
     coding: dict[str, str]
     cells: pl.DataFrame
     attendance: Attendance | None = None
+    # Those with no usable row. They are not in `clusters` or `cells`, but their rows count in `dropped_rows`.
+    _lost_clusters: int = 0
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def overview(found: Findings, exponentiate: bool = False, contrast: Any = None) 
 
 def design_overview(design: Design) -> dict[str, Any]:
     """Counts, in place of anything that grows with the number of clusters."""
-    facts = {field.name: getattr(design, field.name) for field in fields(design)}
+    facts = {field.name: getattr(design, field.name) for field in fields(design) if field.name[0] != "_"}
     cells = dict(design.cells["status"].value_counts().sort("status").iter_rows())
     return facts | {"clusters": len(design.clusters), "cells": cells}
 

@@ -158,3 +158,22 @@ def test_the_page_holds_the_new_tables_in_blocks_that_fit():
     expected = [x2[name] for name in ("mean0", "sd0", "mean1", "sd1", "difference", "smd")]
     assert numbers_after("x2", baseline[baseline.index("By condition") :], 6) == pytest.approx(expected, abs=5e-3)
     assert "No mean ratio is given: the outcome takes negative values" in section(page, "estimates")
+
+
+def test_a_cluster_without_a_usable_row_is_counted_among_the_dropped(tmp_path):
+    rows = trial().with_columns(y=pl.when(col("cluster") != 2, col("days") > 12).then("y"))
+    lcrt_std.fit(rows, BASE).save(tmp_path / "result.json")
+    result, dropped = lcrt_std.load(tmp_path / "result.json"), rows["y"].null_count()
+    assert result.design.dropped_rows == dropped > result.flow()["dropped_rows"].sum()
+    text = words(result.report())
+    assert f"We dropped {dropped} rows" in text
+    assert "We left out 1 further cluster that had no usable row" in text
+
+
+def test_an_offset_alone_is_not_said_to_give_rates():
+    rows, formula = trial(family="poisson"), f"{BASE} + offset(log(days))"
+    for person_time, is_rate in ((None, False), ("days", True)):
+        result = lcrt_std.fit(rows, formula, family="poisson", scale="log_ratio", person_time=person_time)
+        text = opening(result.report(estimand="h-iATE"))
+        assert ("The rate ratio" in text, "The mean count ratio" in text) == (is_rate, not is_rate)
+        assert ("not on rates" in text) != is_rate

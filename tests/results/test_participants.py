@@ -322,3 +322,11 @@ def test_the_command_line_writes_each_table(tmp_path, capsys):
     (tmp_path / "plan.toml").write_text(plan % "grade" + '[output]\nfiles = ["result.json"]')
     assert main(["run", str(tmp_path / "plan.toml")]) == 0
     assert_frame_equal(lcrt_std.load(tmp_path / "result.json").baseline(), added.baseline())
+
+
+def test_a_missed_visit_without_a_row_is_missing_from_an_added_column():
+    rows = trial(cohort=True, dropout=0.3).drop_nulls("y")
+    imputed = lcrt_std.impute(rows, BASE, subject="subject", m=2, seed=1, imputer="multilevel")
+    table = lcrt_std.fit(imputed, BASE, subject="subject").with_characteristics(rows, ["days"]).baseline()
+    modelled, added = (table.filter(characteristic=name).row(0, named=True) for name in ("x2", "days"))
+    assert added["n1"] == rows["trt"].sum() < modelled["n1"] == added["n1"] + added["missing1"]
