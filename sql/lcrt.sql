@@ -18,9 +18,13 @@
 CREATE OR REPLACE TEMP MACRO lcrt__require(holds, message) AS
     CASE WHEN holds THEN true ELSE error(message) END;
 
+-- Parquet's statistics leave NaN out, so DuckDB takes a plain test for it as false. They do not pass radians().
+CREATE OR REPLACE TEMP MACRO lcrt__is_nan(value) AS
+    isnan(radians(value));
+
 -- A value as a double, with NaN as missing.
 CREATE OR REPLACE TEMP MACRO lcrt__number(value) AS
-    nullif(value::DOUBLE, 'NaN'::DOUBLE);
+    CASE WHEN NOT lcrt__is_nan(value::DOUBLE) THEN value::DOUBLE END;
 
 CREATE OR REPLACE TEMP MACRO lcrt__is_key(value) AS
     value IS NOT NULL AND NOT (typeof(value) IN ('FLOAT', 'DOUBLE') AND value::VARCHAR IN ('nan', '-nan'));
@@ -490,7 +494,7 @@ CREATE OR REPLACE TEMP MACRO lcrt__scan_query(cluster_column, period_column, var
             ), lcrt__measured AS (
                 -- The magnitude is NULL or NaN if any value is.
                 SELECT *, abs(size) + {8} AS magnitude,
-                       coalesce(NOT isnan(magnitude), false) AND NOT (size = 0 AND y = 0) AS used
+                       coalesce(NOT lcrt__is_nan(magnitude), false) AND NOT (size = 0 AND y = 0) AS used
                 FROM (SELECT * REPLACE (if(size > 1, y / size, y) AS v{7}) FROM lcrt__read)
             ), lcrt__twice AS (
                 SELECT *, {9} FROM lcrt__measured

@@ -135,6 +135,7 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
     groups, off_grid = groups.filter(known), groups.filter(~known)
     if lost := off_grid["cluster"].unique().sort().to_list():
         notes.warn(f"Cluster(s) {listing(lost)} have no usable rows and are left out.")
+    _refuse_nanoseconds(groups["period"], variables.spec.period)
     ordered, order_known = variables.order(groups["period"].unique().to_list())
     refuse_too_many(variables.spec, len(clusters), len(ordered))
     grid = Grid(clusters, pl.Series(ordered, dtype=groups["period"].dtype))
@@ -163,6 +164,16 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
         lost_clusters=len(lost),
         lost_rows=int(off_grid.filter(state=State.INCOMPLETE)["rows"].sum()),
     )
+
+
+def _refuse_nanoseconds(periods: pl.Series, name: str | None) -> None:
+    """Python's own times cannot hold them."""
+    if periods.dtype == pl.Datetime("ns"):
+        for value in periods.filter(periods.dt.nanosecond() % 1000 != 0).sort().cast(pl.String).head(1):
+            raise DataError(
+                f"Column {name!r} has the period {value}, which is finer than a microsecond. Cut the times into "
+                "periods with derive= (--derive), as in date_trunc('month', ...)."
+            )
 
 
 def _allocation(

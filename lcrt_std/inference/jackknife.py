@@ -106,8 +106,9 @@ class _Jackknife:
         self.rescan(self.clusters[lost | everywhere])
         out.shortcuts.append("a Taylor expansion of the rows' sums")
         # A standard error is about this long, and randomization balances out most of a prediction's error.
-        spread = np.sqrt(model.influence(self.full, self.steps()).sum() * len(self.clusters)) + 1e-300
-        self.verify(self.rescan, model.truncation(self.full, self.steps()), 1, STAND_IN_MISFIT / spread)
+        with np.errstate(over="ignore", invalid="ignore"):  # A replicate that failed may lie anywhere.
+            spread = np.sqrt(model.influence(self.full, self.steps()).sum() * len(self.clusters)) + 1e-300
+            self.verify(self.rescan, model.truncation(self.full, self.steps()), 1, STAND_IN_MISFIT / spread)
 
     def store(self, solution: Solution, left_out: Array) -> None:
         out = self.out

@@ -12,10 +12,11 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from lcrt_std.common.arrays import Array
+from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.common.progress import progress
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.engine.row_source import RowSource
@@ -32,6 +33,8 @@ EXPANSION_RADIUS = 2e-3
 RESCAN_RADIUS = 1e-4
 # A step this much shorter than the last, in which no row's predictor moved this far, needs no scan to confirm it.
 FAST_SHRINKAGE, FARTHEST_ROW = 0.15, 0.3
+# Steps that shrink by less than this are creeping, unless they are as short as the solver's own error.
+SLOW_SHRINKAGE, NEGLIGIBLE_STEP = 0.5, 1e-6
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,27 @@ class _Scanned:
     model: Glm
     centres: dict[str, Array]  # (cell, feature): each view's linear predictor
     information: Array  # (cell, feature, feature) there; the stand-in's, unless the scan measured it
+
+
+class _Step(NamedTuple):
+    """A change in the linear predictor."""
+
+    # Its root mean square, weighted by information so that a cell drifting to a mean of zero does not count.
+    length: float
+    # Bounds on it in any one row: all of it, and the part that the row does not share with its cell.
+    farthest: float
+    farthest_within: float
+
+    def is_last(self, before: float, is_full: bool) -> bool:
+        """Whether the solution that it led to can be trusted, given the length of the step `before`."""
+        radius, shrinkage = EXPANSION_RADIUS if is_full else RESCAN_RADIUS, self.length / (before + 1e-300)
+        # One row with an extreme covariate can keep every step short, however far away the solution is.
+        if not (self.length < radius and self.farthest_within < FARTHEST_ROW):
+            return False
+        if is_full and shrinkage < FAST_SHRINKAGE and self.farthest < FARTHEST_ROW:
+            return True
+        is_creeping = shrinkage > SLOW_SHRINKAGE and self.length > NEGLIGIBLE_STEP
+        return self.length * shrinkage < radius / 50 and not is_creeping
 
 
 @contextmanager
@@ -75,6 +99,8 @@ class Expanded(Model):
         self.true_rows = ScannedRows(source, model.family, int(model.basis.matrix.cells.rows.sum()))
         # (1, column): the whole trial's independence fit to the true rows, if it was needed. It starts the replicates'.
         self.independent: Array | None = None
+        # (cell, feature): with that fit, the features' means weighted by information. The series is then about those.
+        self.pivots: Array | None = None
 
     def fit(self) -> Solution:
         """From here on, `model` stands on the expansion around the full fit."""
@@ -109,7 +135,6 @@ class Expanded(Model):
         The scans before number `first_expansion` are cheaper, as they take the curvature from `base`.
         """
         is_full = left_out[0] == NOBODY
-        radius = EXPANSION_RADIUS if is_full else RESCAN_RADIUS
         value, moved, expand = math.inf, math.inf, False
         with progress("Scanning rows") as advance:
             for scan in range(MOST_SCANS):
@@ -125,15 +150,12 @@ class Expanded(Model):
                 if moved > READY_TO_EXPAND and not value <= previous:
                     return None
                 solution = model.solve(solution.parameters, left_out)
-                before, (moved, farthest) = moved, self._distances(scanned, solution.parameters, left_out, predict)
-                if not moved < LONGEST_STEP:
+                step = self._step(scanned, solution.parameters, left_out, predict)
+                if not step.length < LONGEST_STEP:
                     return None
-                # Short steps are not enough: they must shrink fast, and towards an infinite coefficient they do not.
-                shrinkage = moved / (before + 1e-300)
-                is_plainly_near = is_full and shrinkage < FAST_SHRINKAGE and farthest < FARTHEST_ROW
-                is_settled = is_plainly_near or moved * shrinkage < radius / 50
-                if predict and solution.converged.all() and moved < radius and is_settled:
+                if predict and solution.converged.all() and step.is_last(moved, is_full):
                     return scanned, solution
+                moved = step.length
         return None
 
     def _solve_cautiously(self, near: Array | None, left_out: Array) -> tuple[_Scanned, Solution]:
@@ -148,6 +170,9 @@ class Expanded(Model):
         solution = independent.solve(independent.start() if self.independent is None else self.independent, left_out)
         if left_out[0] == NOBODY:
             self.independent = solution.parameters
+            information = independent.curvature_at(basis.predictor(solution.parameters))[0]
+            self.pivots = ratio(information[:, 0], information[:, 0, :1])
+            self.pivots[:, 0] = 0
         model = self.model.on(base, warm=False)
         if model.has_correlation:
             starts = model.start_from(solution.parameters)
@@ -181,25 +206,21 @@ class Expanded(Model):
         for view, (gamma, terms) in requests.items():
             for term, approximate in zip(terms, base.sums(view, gamma[None], terms)):
                 errors[view, term] = errors[view, term] - approximate[0]
-        rows = Corrected(base, model.family, recorded.centres, errors)
+        rows = Corrected(base, model.family, recorded.centres, errors, self.pivots)
         information = rows.sums("fit", recorded.centres["fit"][None], [VARIANCE])[0][0]
         return _Scanned(model.on(rows), recorded.centres, information)
 
-    def _distances(self, scanned: _Scanned, parameters: Array, left_out: Array, predict: bool) -> tuple[float, float]:
-        """The change from the scan's centres: its root mean square, and a bound on it in any one row.
-
-        The first is weighted by information, so that a cell drifting to a mean of zero does not count.
-        """
+    def _step(self, scanned: _Scanned, parameters: Array, left_out: Array, predict: bool) -> _Step:
+        """From the scan's centres."""
         used = np.repeat(included(left_out, self.basis.clusters)[0], self.basis.periods) > 0
         arrived = self._record(scanned.model, parameters, left_out, predict).centres
         # (cell, view, feature)
         changes = np.stack([arrived[view] - centre for view, centre in scanned.centres.items()], axis=1)
         information, scatter = scanned.information, self.basis.matrix.scatter[:, :-1, :-1]
         squares = (changes @ information * changes)[used].sum(axis=(0, 2)) / information[used, 0, 0].sum()
-        within = (changes[..., 1:] @ scatter * changes[..., 1:])[used].sum(axis=2)
-        return float(np.sqrt(np.abs(squares).max())), float(
-            (np.abs(changes[used, :, 0]) + np.sqrt(np.abs(within))).max()
-        )
+        within = np.sqrt(np.abs((changes[..., 1:] @ scatter * changes[..., 1:])[used].sum(axis=2)))
+        length, farthest = np.sqrt(np.abs(squares).max()), (np.abs(changes[used, :, 0]) + within).max()
+        return _Step(length, farthest, within.max())
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
         return self.model.one_step(full)

@@ -78,6 +78,22 @@ def test_separation_is_taken_at_the_limit(refits):
     assert_agree(numbers(result, "adjusted"), expected, 1e-4 if refits == "expansion" else 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("family", "clusters", "size", "code"),
+    [("poisson", 6, 500, -99999), ("poisson", 9, 500, -9999), ("poisson", 24, 8, -9999), ("binomial", 9, 30, -9999)],
+)
+def test_an_extreme_covariate_without_an_event_does_not_stall_the_expansion(family, clusters, size, code):
+    data, is_first = trial(family=family, clusters=clusters, size=size), pl.int_range(pl.len()) == 0
+
+    def coded(value):
+        return data.with_columns(x2=pl.when(is_first).then(value).otherwise("x2"), y=pl.col("y") * ~is_first)
+
+    # The row's mean is 0 at either value, and statsmodels can fit the milder.
+    expected = refit_loop(coded(-100), statsmodels_glm("y ~ C(period) + trt + x1 + x2", family))
+    result = lcrt_std.fit(coded(code), BASE, family=family, refits="expansion")
+    assert_agree(numbers(result, "adjusted"), expected, 1e-4)
+
+
 def test_complete_separation():
     result = lcrt_std.fit(trial().with_columns(y=pl.col("x2") > 0), BASE, family="binomial")
     assert result.working_model.convergence.separated

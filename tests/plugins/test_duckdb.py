@@ -1,6 +1,7 @@
 """What the package does, and does not do, to a user's connection."""
 
 import duckdb
+import polars as pl
 import pytest
 from support import BASE, assert_agree, numbers, trial
 
@@ -60,3 +61,23 @@ def test_fit_leaves_nothing_on_the_connection(database, read_only):
         with pytest.raises(lcrt_std.DataError):
             lcrt_std.fit(visits, "y ~ x2", treatment="x1")
         assert state(connection) == before
+
+
+def test_nan_is_missing_although_the_parquet_statistics_leave_it_out(tmp_path):
+    row, path = pl.int_range(pl.len()), str(tmp_path / "trial.parquet")
+    gaps = {"y": 3, "x2": 7}
+    rows = trial().with_columns(pl.when(row != at).then(name).alias(name) for name, at in gaps.items())
+    rows.with_columns(pl.col(*gaps).fill_null(float("nan"))).write_parquet(path)
+    connection = duckdb.connect()
+    relation = connection.read_parquet(path)
+    for formula in (BASE, "y ~ factor(period) + trt + I(x2 > 0)"):
+        assert_agree(lcrt_std.fit(relation, formula), lcrt_std.fit(rows, formula))
+    chosen = lcrt_std.read(path, where="x2 > -1", engine="duckdb")
+    assert_agree(lcrt_std.fit(chosen, "y ~ trt"), lcrt_std.fit(rows.filter(pl.col("x2") > -1), "y ~ trt"))
+    lcrt_std.register(connection)
+    relation.create_view("t")
+    for estimator, formula, more in (("unadjusted", "y ~ trt", ""), ("adjusted", BASE, ", ['x1', 'x2']")):
+        found = connection.sql(f"SELECT estimate, se FROM lcrt_{estimator}('t', 'cluster', 'period', 'trt', 'y'{more})")
+        assert_agree(found.pl().to_numpy(), numbers(lcrt_std.fit(rows, formula), estimator))
+    through_ibis = pytest.importorskip("ibis").duckdb.connect().read_parquet(path)
+    assert_agree(lcrt_std.fit(through_ibis, BASE), lcrt_std.fit(rows, BASE))

@@ -29,16 +29,25 @@ class ScannedRows:
 
 
 class Corrected:
-    """`base`, plus the Taylor series around `centres` of the `errors` it was found to make there."""
+    """`base`, plus the Taylor series around `centres` of the `errors` it was found to make there.
+
+    With `pivots` (cell, feature), which are 0 for the constant, the series is in the features less those.
+    """
 
     def __init__(
-        self, base: RowSums, family: Family, centres: dict[str, Array], errors: dict[tuple[str, KernelSum], Array]
+        self,
+        base: RowSums,
+        family: Family,
+        centres: dict[str, Array],
+        errors: dict[tuple[str, KernelSum], Array],
+        pivots: Array | None = None,
     ) -> None:
-        self.base, self.family, self.size = base, family, base.size
+        self.base, self.family, self.size, self.pivots = base, family, base.size, pivots
         self.centres = centres  # (cell, feature) for each view
         # By view; kernel and degree; and order: (cell,) plus an axis of the features but the constant for each degree.
         self.errors: dict[str, Errors] = {view: {} for view in centres}
         for (view, term), error in errors.items():
+            error = error if pivots is None else _about(pivots, error, term.degree)
             for degree in range(term.degree + 1):
                 index: Any = (slice(None), *[0] * (term.degree - degree), *[slice(1, None)] * degree)
                 self.errors[view].setdefault((term.kernel, degree), {})[term.order] = error[index]
@@ -47,18 +56,27 @@ class Corrected:
         results = self.base.sums(view, gamma, terms)
         if view not in self.centres:
             return results
-        series = _Series(self.family, self.errors[view], gamma - self.centres[view])
-        for (kernel, order, degree), result in zip(terms, results):
-            if degree == 0:
-                result += series.error(kernel, 0, order)
-                continue
-            row = result if degree == 1 else result[:, :, 0]
-            row[:, :, 0] += series.error(kernel, 0, order)
-            row[:, :, 1:] += series.error(kernel, 1, order)
-            if degree == 2:
-                result[:, :, 1:, 0] = row[:, :, 1:]
-                result[:, :, 1:, 1:] += series.error(kernel, 2, order)
+        change = gamma - self.centres[view]
+        if self.pivots is not None:
+            change[:, :, 0] += (change * self.pivots).sum(axis=2)
+        series = _Series(self.family, self.errors[view], change)
+        for term, result in zip(terms, results):
+            if self.pivots is None:
+                series.add_to(result, term)
+            else:
+                series.add_to(error := np.zeros_like(result), term)
+                result += _about(-self.pivots, error, term.degree)
         return results
+
+
+def _about(pivots: Array, sums: Array, degree: int) -> Array:
+    """The `sums` (..., cell, and `degree` axes of features), for the features less their `pivots`."""
+    if degree == 1:
+        return sums - pivots * sums[..., :1]
+    if degree == 2:
+        sums = sums - pivots[:, :, None] * sums[..., :1, :]
+        return sums - pivots[:, None, :] * sums[..., :1]
+    return sums
 
 
 class _Series:
@@ -69,6 +87,18 @@ class _Series:
         self.shift = change[:, :, 0]  # (fit, cell)
         self.slopes = change[:, :, 1:]  # (fit, cell, feature - 1)
         self.contracted: dict[tuple[str, int, int, int], Array] = {}
+
+    def add_to(self, result: Array, term: KernelSum) -> None:
+        kernel, order, degree = term
+        if degree == 0:
+            result += self.error(kernel, 0, order)
+            return
+        row = result if degree == 1 else result[:, :, 0]
+        row[:, :, 0] += self.error(kernel, 0, order)
+        row[:, :, 1:] += self.error(kernel, 1, order)
+        if degree == 2:
+            result[:, :, 1:, 0] = row[:, :, 1:]
+            result[:, :, 1:, 1:] += self.error(kernel, 2, order)
 
     def error(self, kernel: str, degree: int, order: int) -> Array | float:
         """The error in the sums with `degree` features, carried along the shift and the slopes."""

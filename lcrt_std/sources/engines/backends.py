@@ -34,9 +34,14 @@ REMEDIES = {
 }
 
 
-def neutral_column(name: str, is_text: bool, is_zoned: bool) -> str:
+def with_nan_seen(value: str) -> str:
+    """Parquet's statistics leave NaN out, so DuckDB takes a test for it as false. They do not pass `radians`."""
+    return f"CASE WHEN isnan(radians({value})) THEN 'nan'::FLOAT ELSE {value} END"
+
+
+def neutral_column(name: str, is_text: bool, is_zoned: bool, is_float: bool = False) -> str:
     """`Backend.neutral` for one column, in DuckDB's SQL."""
-    value = quoted(name)
+    value = with_nan_seen(quoted(name)) if is_float else quoted(name)
     if is_zoned:
         value = f"strftime(make_timestamp(epoch_us({value})), '%Y-%m-%d %H:%M:%S.%f+00:00')"
     return f"{value}{BINARY if is_text or is_zoned else ''} AS {quoted(name)}"
@@ -189,7 +194,12 @@ class DuckDB(Backend):
         return list(native.columns)
 
     def pick(self, native: Any, positions: Sequence[int], aliases: Sequence[str]) -> Any:
-        values = [f"#{at}{BINARY if kind.id == 'varchar' else ''}" for at, kind in enumerate(native.types, 1)]
+        def value(column: str, kind: str) -> str:
+            if kind in ("float", "double"):
+                return with_nan_seen(column)
+            return column + BINARY if kind == "varchar" else column
+
+        values = [value(f"#{at}", kind.id) for at, kind in enumerate(native.types, 1)]
         return native.project(", ".join(f"{values[at]} AS {quoted(alias)}" for at, alias in zip(positions, aliases)))
 
     def neutral(self, frame: Frame) -> Frame:

@@ -144,9 +144,11 @@ class DuckDB(Dialect):
     def neutral(self, table: Any) -> Any:
         kinds = dict(table.schema().items())
         zoned = [name for name, kind in kinds.items() if kind.is_timestamp() and kind.timezone]
-        if not zoned and not any(kind.is_string() for kind in kinds.values()):
+        if not zoned and not any(kind.is_string() or kind.is_floating() for kind in kinds.values()):
             return table
-        values = [neutral_column(name, kind.is_string(), name in zoned) for name, kind in kinds.items()]
+        values = [
+            neutral_column(name, kind.is_string(), name in zoned, kind.is_floating()) for name, kind in kinds.items()
+        ]
         return _queried(table, f"SELECT {', '.join(values)} FROM {{rows}}", kinds | dict.fromkeys(zoned, "string"))
 
 
