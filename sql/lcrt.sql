@@ -18,9 +18,9 @@
 CREATE OR REPLACE TEMP MACRO lcrt__require(holds, message) AS
     CASE WHEN holds THEN true ELSE error(message) END;
 
--- Parquet's statistics leave NaN out, so DuckDB takes a plain test for it as false. They do not pass radians().
+-- Parquet's statistics leave NaN out, so DuckDB takes a plain test for it as false. nextafter hides them.
 CREATE OR REPLACE TEMP MACRO lcrt__is_nan(value) AS
-    isnan(radians(value));
+    isnan(nextafter(value, 0));
 
 -- A value as a double, with NaN as missing.
 CREATE OR REPLACE TEMP MACRO lcrt__number(value) AS

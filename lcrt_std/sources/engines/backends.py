@@ -35,8 +35,8 @@ REMEDIES = {
 
 
 def with_nan_seen(value: str) -> str:
-    """Parquet's statistics leave NaN out, so DuckDB takes a test for it as false. They do not pass `radians`."""
-    return f"CASE WHEN isnan(radians({value})) THEN 'nan'::FLOAT ELSE {value} END"
+    """Parquet's statistics leave NaN out, so DuckDB takes a test for it as false. This branch puts it back."""
+    return f"CASE WHEN isnan({value}) THEN 'nan'::FLOAT ELSE {value} END"
 
 
 def neutral_column(name: str, is_text: bool, is_zoned: bool, is_float: bool = False) -> str:
