@@ -8,6 +8,7 @@ is rounded. `fingerprint.py` is coarser, but summaries have stored its values, s
 import hashlib
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,14 +58,21 @@ def digest(moments: Moments) -> Digest:
 def _sorted_counts(table: pl.DataFrame, labels: list[str]) -> tuple[Array, list[Any]]:
     """The order of the groups by their names, whatever the names' types; and the names and counts in that order."""
     names, columns = [], []
-    for values in (table[name].to_list() for name in ("cluster", "period", *labels)):
-        distinct = sorted((untyped(value), str(value), value) for value in set(values))
-        ranks = {value: rank for rank, (_, _, value) in enumerate(distinct)}
-        names.append([name for name, _, _ in distinct])
+    for column in (table[name] for name in ("cluster", "period", *labels)):
+        values = column.to_list()
+        own_names, ranks = _ranked(frozenset(values), str(column.dtype))
+        names.append(own_names)
         columns.append(np.fromiter(map(ranks.__getitem__, values), np.int64))
     counts = np.array([*columns, table["state"].to_numpy(), table["rows"].to_numpy()]).astype("<i8")
     order = np.lexsort(counts)
     return order, [names, hashlib.sha256(counts[:, order].tobytes()).hexdigest()]
+
+
+@lru_cache(maxsize=8)
+def _ranked(values: frozenset[Any], kind: str) -> tuple[list[str], dict[Any, int]]:
+    """Every imputation has the same labels. `kind` keeps 1 and True apart in the cache."""
+    distinct = sorted((untyped(value), str(value), value) for value in values)
+    return [name for name, _, _ in distinct], {value: rank for rank, (_, _, value) in enumerate(distinct)}
 
 
 def _standardized_sums(moments: Moments, mixing: Array) -> tuple[list[float], list[Any]]:

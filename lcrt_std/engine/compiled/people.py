@@ -31,7 +31,9 @@ class _Tally:
     nbytes = 0
 
     def __init__(self, names: list[str], expected: int) -> None:
-        self.names, self.codes, self.turn = names, KeyCodes(), threading.Lock()
+        self.names, self.codes = names, KeyCodes()
+        # One thread may number its batch's people while another adds up its own.
+        self.numbering, self.adding = threading.Lock(), threading.Lock()
         self.layout = Layout([(ONE, 0), *((column(at), 0) for at in range(len(names)))], [], [], len(names))
         # Of each person.
         self.clusters: list[pl.Series] = []
@@ -46,15 +48,19 @@ class _Tally:
         clusters = batch["cluster"].cast(self.codes.text) if self.kind == pl.String else batch["cluster"]
         keys = [self.codes.of(clusters), self.codes.of(batch["subject"])]
         inputs = [doubles(batch[name]) for name in self.names]
-        with self.turn:
+        with self.numbering:
             person, first = self.people.number(keys)
             self.clusters.append(clusters[first])
-            self.sums = self.layout.with_room(self.sums, len(self.people.known))
+            room = len(self.people.known)
+        with self.adding:
+            self.sums = self.layout.with_room(self.sums, room)
             self.layout.add(self.sums, person, [], inputs)
 
     def merge(self, _: Sequence["_Tally"]) -> pl.DataFrame:
         if not (count := self.people.count):
             raise UnsuitedError
-        known, (visits, *sums) = self.people.known[:count], (self.sums[:count, at] for at in self.layout.places)
-        people = {"cluster": pl.concat(self.clusters).cast(self.kind), "subject": known[:, 1]}
+        people = {"cluster": pl.concat(self.clusters).cast(self.kind), "subject": self.people.known[:count, 1].copy()}
+        # The hash table is freed before the sums are copied.
+        self.people = Groups()
+        visits, *sums = (self.sums[:count, at] for at in self.layout.places)
         return pl.DataFrame(people | {"rows": visits.astype(np.uint32)} | dict(zip(self.names, sums)))
