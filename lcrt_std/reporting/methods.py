@@ -86,8 +86,8 @@ def _data(found: Findings, formula: Formula) -> list[str]:
         f"{plural(len(design.clusters), 'cluster')} and {plural(len(design.periods), 'period')}, using "
         f"{plural(design.people, 'observation')}."
     ]
-    if lost := design._lost_clusters:
-        sentences.append(f"We left out {plural(lost, 'further cluster')} that had no usable row.")
+    if design._lost_clusters:
+        sentences.append(f"We left out {plural(design._lost_clusters, 'further cluster')} that had no usable row.")
     if spec.trials:
         sentences.append(
             f"These came as {plural(design.rows, 'row')}, each holding the outcome's {spec.outcome_is} over the "
