@@ -84,6 +84,15 @@ def no_model(rows):
     return lambda new: np.zeros(len(new))
 
 
+def independent_columns(x):
+    """As in R, a column is dropped if the earlier ones determine it."""
+    x, kept = x / np.maximum(np.linalg.norm(x, axis=0), 1e-300), []
+    for column in range(x.shape[1]):
+        if abs(np.linalg.qr(x[:, [*kept, column]], mode="r")[-1, -1]) > 1e-11:
+            kept.append(column)
+    return kept
+
+
 def statsmodels_glm(formula, family="gaussian", offset=None):
     import statsmodels.api as sm
     import statsmodels.formula.api as smf
@@ -91,7 +100,12 @@ def statsmodels_glm(formula, family="gaussian", offset=None):
     def fit_model(rows):
         shift = offset or (lambda part: np.zeros(len(part)))
         kind = getattr(sm.families, family.capitalize())()
-        fitted = smf.glm(formula, rows, family=kind, offset=shift(rows)).fit(tol=1e-12)
+        model = smf.glm(formula, rows, family=kind, offset=shift(rows))
+        # With aliased columns, statsmodels' iterations depend on rounding and can end at a wrong fit.
+        kept = independent_columns(model.exog)
+        coefficients = np.zeros(model.exog.shape[1])
+        coefficients[kept] = sm.GLM(model.endog, model.exog[:, kept], kind, model.offset).fit(tol=1e-12).params
+        fitted = model.fit(start_params=coefficients, maxiter=0)
         return lambda new: np.asarray(fitted.predict(new, offset=shift(new)))
 
     return fit_model

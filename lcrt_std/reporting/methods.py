@@ -142,7 +142,9 @@ def _estimands(found: Findings, formula: Formula) -> list[str]:
         f"v-cATE gave each {'cluster-period' if spec.v_cate == 'cell' else 'period'} equal weight.",
     ]
     if offset_gives_no_rate(formula, spec):
-        sentences.append("The counts are per observation; the offset entered only the working model.")
+        sentences.append(
+            "Each arm's outcome is a mean count per observation; the offset entered only the working model."
+        )
     return [
         *sentences,
         "Unadjusted estimates compare weighted means of the arms, period by period. Adjusted estimates use "

@@ -21,6 +21,7 @@ import lcrt_std
 from lcrt_std.sources.engines.backends import Backend
 
 pytestmark = pytest.mark.xdist_group("remote")
+QUICK_JAVA = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
 
 
 @pytest.fixture(scope="module")
@@ -34,6 +35,8 @@ def spark():
         "spark.sql.shuffle.partitions": "2",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
+        # The tables are tiny, and optimizing Java's code would take most of the time.
+        **dict.fromkeys(["spark.driver.extraJavaOptions", "spark.executor.extraJavaOptions"], QUICK_JAVA),
     }
     session = pyspark.sql.SparkSession.builder.master("local-cluster[2,1,1024]").config(map=settings).getOrCreate()
     yield session
