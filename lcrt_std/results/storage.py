@@ -48,9 +48,12 @@ def overview(found: Findings, exponentiate: bool = False, contrast: Any = None) 
 
 def design_overview(design: Design) -> dict[str, Any]:
     """Counts, in place of anything that grows with the number of clusters."""
-    facts = {field.name: getattr(design, field.name) for field in fields(design) if field.name[0] != "_"}
     cells = dict(design.cells["status"].value_counts().sort("status").iter_rows())
-    return facts | {"clusters": len(design.clusters), "cells": cells}
+    return _public_fields(design) | {"clusters": len(design.clusters), "cells": cells}
+
+
+def _public_fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record) if field.name[0] != "_"}
 
 
 def json_text(document: dict[str, Any]) -> str:
@@ -73,7 +76,7 @@ def _plain(value: Any) -> Any:
         case pl.DataFrame():
             return _plain(value.to_dicts())
     if is_dataclass(value):
-        return {field.name: _plain(getattr(value, field.name)) for field in fields(value) if field.name[0] != "_"}
+        return _plain(_public_fields(value))
     return value.isoformat() if hasattr(value, "isoformat") else str(value)
 
 
