@@ -156,6 +156,8 @@ def test_too_many_clusters_or_periods(on_engine, monkeypatch):
 def test_source_that_changes_between_scans():
     connection = duckdb.connect()
     connection.register("trial", trial(family="binomial").to_arrow())
+    # Seeded, since an analysis of one scan notices only a change in the count, and two samples may be equally large.
+    connection.execute("SET threads = 1; SELECT setseed(0.5)").fetchall()
     unstable = connection.sql("SELECT * FROM trial WHERE random() < 0.9")
     with pytest.raises(lcrt_std.SourceChangedError):
         lcrt_std.fit(unstable, BASE, family="binomial")
