@@ -10,6 +10,7 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array, batches
 from lcrt_std.engine.aggregate import CELL, attach_in_parts, sums_of_parts, symmetric, upper_pairs
+from lcrt_std.engine.fingerprint import Fingerprint
 from lcrt_std.engine.kernels import KernelSum, Requests, Totals, half_exponential, needs_half, row_kernel, row_mean
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.view import RowView
@@ -50,6 +51,9 @@ def collect_patterns(view: RowView, matrix: ModelMatrix, most: int, collapse: bo
     sums = Totals(*(table[name].to_numpy() for name in Totals._fields))
     matrix.cells.confirm(cell, sums.people, sums.y)
     features = np.column_stack([np.ones(len(cell)), *(table[name].to_numpy() for name in view.features)])
+    if fingerprint := Fingerprint.of(view, matrix):
+        values = fingerprint.values(features @ fingerprint.mixture, sums)
+        fingerprint.confirm(np.column_stack([np.bincount(cell, x, len(matrix.means)) for x in values]))
     features[:, 1:] -= matrix.means[cell, 1:-1]
     return PatternTable(cell, features, sums)
 
@@ -90,7 +94,7 @@ def scan_kernels(
     if view.is_compiled:
         from lcrt_std.engine.compiled.kernel_sums import scan_kernel_sums
 
-        found = scan_kernel_sums(view, matrix.cells, family, uncentred)
+        found = scan_kernel_sums(view, matrix.cells, family, uncentred, Fingerprint.of(view, matrix))
     else:
         found = _kernels_in_engine(view, matrix, family, uncentred)
     for sums in found.values():
@@ -159,14 +163,19 @@ def _kernels_in_engine(
             column = f"k{len(kernels)}"
             kernels[column] = row_kernel(family, term, eta, nw.col(f"mean{at}"), nw.col(f"half{at}"), _totals(matrix))
             wanted[column] = (name, term)
+    marks: dict[str, nw.Expr] = {}
+    if fingerprint := Fingerprint.of(view, matrix):
+        first, *slopes = map(constant, fingerprint.mixture)
+        etas["mixed"] = sum((slope * feature for slope, feature in zip(slopes, u)), first)
+        marks = {f"mark{at}": x for at, x in enumerate(fingerprint.values(nw.col("mixed"), _totals(matrix)))}
     frames = (
-        part.with_columns(**etas).with_columns(**links).select(*CELL, "size", "y", *view.features, **kernels)
+        part.with_columns(**etas).with_columns(**links).select(*CELL, "size", "y", *view.features, **marks, **kernels)
         for part in attach_in_parts(view.backend, view.frame, small)
     )
 
     pairs = upper_pairs(len(u) + 1)
     widths = (1, len(u) + 1, len(pairs))
-    values = [nw.col("size"), nw.col("y")]
+    values = [nw.col(name) for name in ("size", "y", *marks)]
     for column, (_, term) in wanted.items():
         once = [nw.col(column), *(nw.col(column) * x for x in u)]
         values += [once[b] * u[a - 1] if a else once[b] for a, b in pairs[: widths[term.degree]]]
@@ -176,7 +185,9 @@ def _kernels_in_engine(
     by_cell = np.zeros((len(present), sums.shape[1]))
     by_cell[cell] = sums
 
-    found, start = {}, 2
+    found, start = {}, 2 + len(marks)
+    if fingerprint:
+        fingerprint.confirm(by_cell[:, 2:start])
     for name, term in wanted.values():
         block = by_cell[:, start : start + widths[term.degree]]
         start += block.shape[1]

@@ -90,6 +90,15 @@ class Rows:
     def is_sized(self) -> bool:
         return rows_are_sized(self.formula, self.spec)
 
+    @property
+    def stored_y(self) -> nw.Expr:
+        """The column y, in the source's own type if it is one of the source's columns unchanged."""
+        response, spec = self.formula.response, self.spec
+        is_unchanged = spec.event is None and spec.outcome_is != "mean"
+        if isinstance(response, Name) and self.table.kinds[response.name] == "number" and is_unchanged:
+            return self.table.column(response.name)
+        return nw.col("y")
+
     def weigh(self, value: nw.Expr) -> nw.Expr:
         """A row's value, counted once for each person or unit of time that the row stands for."""
         return value * nw.col("size") if self.is_sized else value
@@ -189,14 +198,19 @@ def _state(table: Table, spec: Spec, required: list[str], checks: list[Check]) -
     def code(state: State) -> nw.Expr:
         return nw.lit(int(state), nw.Int8)
 
+    def by_arm(control: State, treated: State) -> nw.Expr:
+        return nw.when(nw.col("arm") == 1).then(code(treated)).otherwise(code(control))
+
     def either(conditions: list[nw.Expr]) -> nw.Expr:
         return nw.any_horizontal(*conditions, ignore_nulls=False)
 
     absent = [table.column(name).is_null() for name in required]
     if spec.size:
         absent.append((nw.col("size") == 0) & (nw.col("y") == 0))
-    arm = nw.col("arm") + nw.col("skip") * 2 if spec.implementation else nw.col("arm")
-    # The cast comes last, after values that would overflow it are replaced.
+    # Truth values and bytes cost an engine a fraction of what doubles do.
+    arm = by_arm(State.CONTROL, State.TREATED)
+    if spec.implementation:
+        arm = nw.when(nw.col("skip") == 1).then(by_arm(State.FITTED_CONTROL, State.FITTED_TREATED)).otherwise(arm)
     state = nw.when(either([check.fails for check in checks])).then(code(State.INVALID)).otherwise(arm)
     state = nw.when(either(absent)).then(code(State.INCOMPLETE)).otherwise(state)
     if spec.implementation and not spec.fit_implementation:

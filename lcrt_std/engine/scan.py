@@ -99,7 +99,9 @@ def execute(plan: ScanPlan, rows: Rows, is_compiled: bool = False) -> Scanned:
     if spec.subject or spec.by_exposure or plan.is_part:
         highest["arm"] = nw.col("arm")
     # A stack of imputations is scanned in parts, so its checksum takes scans of its own.
-    watch, is_last = None if spec.imputation else rows.table.watch, not _rows_are_needed_again(plan, rows)
+    watch = None if spec.imputation else rows.table.watch
+    # A nonlinear model's later scans need none either, since each has a `Fingerprint`.
+    is_last = not spec.subject
     extras = Extras(columns | highest, list(highest), bool(watch and (watch.seen or not is_last)))
 
     found = None
@@ -139,14 +141,6 @@ def _scan_in_engine(plan: ScanPlan, rows: Rows, extras: Extras) -> tuple[pl.Data
         frame = rows.frame.select(*rows.keys, "state", **u, **columns)
     groups, sums = grouped_sums(backend, frame, [*rows.keys, "state"], people + products + weighted, others)
     return groups, sums if rows.is_sized else np.column_stack([groups["rows"].to_numpy().astype(float), sums])
-
-
-def _rows_are_needed_again(plan: ScanPlan, rows: Rows) -> bool:
-    spec = rows.spec
-    is_linear_in_moments = (
-        spec.distribution.is_linear or spec.level == "cell" or len(plan.features.crossed_features) == 1
-    )
-    return bool(spec.subject) or not is_linear_in_moments
 
 
 def _validate(plan: ScanPlan, rows: Rows, groups: pl.DataFrame, sums: Array) -> None:

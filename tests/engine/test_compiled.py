@@ -243,8 +243,8 @@ def test_without_numba_the_engine_scans(monkeypatch):
 @pytest.mark.parametrize("run", [1, 7, 45, 1000])
 def test_sums_against_a_plain_product(run):
     rng, rows, sizes = np.random.default_rng(run), 2503, [4, 5]
-    group, columns = np.repeat(rng.integers(6, size=rows), run)[:rows], list(rng.normal(size=(11, rows)))
-    levels = [rng.integers(size + 1, size=rows) for size in sizes]
+    group, columns = np.repeat(rng.integers(6, size=rows, dtype="i4"), run)[:rows], list(rng.normal(size=(11, rows)))
+    levels = [rng.integers(size + 1, size=rows, dtype="i4") for size in sizes]
     values = [program.column(at) for at in range(11)]
     layout = Layout([(values[10], degree) for degree in range(3)], [*values[:10], program.ONE], sizes, 11)
     layout.add(sums := layout.zeros(6), group, levels, columns)
@@ -261,7 +261,7 @@ def test_sums_against_a_plain_product(run):
 def test_exp_and_log_are_right_to_rounding():
     x = np.append(np.linspace(-200, 200, 4001) * 0.99731, [0, 1e-12, np.nan])
     layout = Layout([(program.column(0).exp(), 0), (program.column(1).log(), 0)], [], [], 2)
-    layout.add(sums := layout.zeros(len(x)), np.arange(len(x)), [], [x, np.exp(x)])
+    layout.add(sums := layout.zeros(len(x)), np.arange(len(x), dtype="i4"), [], [x, np.exp(x)])
     np.testing.assert_allclose(sums[:, :2], np.column_stack([np.exp(x), np.log(np.exp(x))]), rtol=1e-15)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
+from lcrt_std.engine.compiled.jit import KINDS
 from lcrt_std.engine.compiled.program import ONE, Value, column
 from lcrt_std.engine.monomials import Monomial
 from lcrt_std.engine.plan import ScanPlan
@@ -54,14 +55,14 @@ class Features:
             columns |= {name: measured_value(rows, plan.nodes[key], True) for name, key in zip(names, labels)}
             multiplier = f"multiplier{len(factors)}" if numbers else None
             if multiplier:
-                columns[multiplier] = feature_value(plan, rows, numbers)
-            feature = np.full([len(measure.levels) + 1 for measure in measures], len(members), np.intp)
+                columns[multiplier] = _as_stored(plan, rows, numbers)
+            feature = np.full([len(measure.levels) + 1 for measure in measures], len(members), np.int32)
             for at, member in enumerate(members):
                 levels = [part.level for part in member if part.level is not None]
                 feature[tuple(measure.levels.index(level) for measure, level in zip(measures, levels))] = at
             sparse += members
             factors.append(Factor(len(members), {x: m.levels for x, m in zip(names, measures)}, multiplier, feature))
-        named = {f"u{at}": feature_value(plan, rows, feature) for at, feature in enumerate(dense, 1)}
+        named = {f"u{at}": _as_stored(plan, rows, feature) for at, feature in enumerate(dense, 1)}
         place = {key: at for at, key in enumerate([(), *dense, *further, *sparse])}
         order = np.array([place[key] for key in [(), *features, *further]])
         return cls(columns | named, [*named, *further], factors, order)
@@ -72,7 +73,7 @@ class Features:
 
     @property
     def inputs(self) -> list[str]:
-        """The columns of doubles. A program numbers them from 0."""
+        """The columns of numbers. A program numbers them from 0."""
         return [*self.dense, *(factor.multiplier for factor in self.factors if factor.multiplier)]
 
     @property
@@ -85,9 +86,18 @@ class Features:
         return [factor.levels_in(batch) for factor in self.factors]
 
 
-def doubles(values: pl.Series) -> Array:
-    """A null becomes NaN."""
-    return np.ascontiguousarray(values.to_numpy(), np.float64)
+def numbers_of(values: pl.Series) -> Array:
+    """In a type that the loops take. A null becomes NaN."""
+    found = (values.cast(pl.Float64) if values.null_count() else values).to_numpy()
+    return np.ascontiguousarray(found, None if found.dtype in KINDS else np.float64)
+
+
+def _as_stored(plan: ScanPlan, rows: Rows, feature: Monomial) -> nw.Expr:
+    """A plain column keeps its type, since the loops make doubles at less cost than an engine."""
+    measure, node = plan.features.by_key[feature[0].measure], plan.nodes[feature[0].measure]
+    if len(feature) == 1 and not measure.is_label and not measure.centre and rows.compiler.kind(node) == "number":
+        return rows.compiler.value(node)
+    return feature_value(plan, rows, feature)
 
 
 def _by_kind(features: Sequence[Monomial]) -> dict[tuple[Monomial, tuple[str, ...]], list[Monomial]]:

@@ -6,17 +6,20 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.compiled.jit import addresses, compiled
-from lcrt_std.engine.compiled.vectors import column_at, prefetch
+from lcrt_std.engine.compiled.box import EMPTY, Box, distinct_rows, widen
+from lcrt_std.engine.compiled.jit import compiled, described
+from lcrt_std.engine.compiled.vectors import prefetch
 
 FIRST_CAPACITY = 1024
 # A table this empty seldom needs a second probe.
 SLOTS_PER_GROUP = 4
 # The loop takes exactly this many keys, which is three times as fast as taking any number.
 WIDTH = 3
-EMPTY, BLOCK = -1, 256
+BLOCK = 256
 # A larger table does not stay in the processor's cache.
 CACHED_SLOTS = 2**17
+# With a larger share of rows outside the box, it is made again.
+FEW_MISSED = 0.02
 MIXERS = (0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9)
 
 
@@ -52,12 +55,14 @@ class Groups:
         self.slots = np.full(1 << (SLOTS_PER_GROUP * capacity - 1).bit_length(), EMPTY, np.int32)
         # It makes one key of the first few, if there are too many.
         self.leading: Groups | None = None
+        self.box: Box | None = None
 
     @classmethod
     def fixed(cls, keys: Sequence[Array]) -> "Groups":
         """With no room for others than these distinct rows, so that threads may share it."""
         groups = cls(len(keys[0]))
         groups.number(keys)
+        groups.box = Box.around(groups.known)
         return groups
 
     def number(self, keys: Sequence[Array]) -> tuple[Array, Array]:
@@ -65,26 +70,42 @@ class Groups:
         if len(keys) > WIDTH:
             self.leading = self.leading or Groups()
             keys = [self.leading.number(keys[: 1 - WIDTH])[0], *keys[1 - WIDTH :]]
-        group, before = np.empty(len(keys[0]), np.intp), self.count
-        reached = self._fill(keys, 0, group)
+        group = np.empty(len(keys[0]), np.int32)
+        missed = self.box.fill(described(keys, len(group)), group) if self.box else len(group)
+        if not missed:
+            return group, self.first_row[:0]
+        if missed < len(group) * FEW_MISSED:
+            rows = np.flatnonzero(group == EMPTY)
+            group[rows], first = self._hashed([key[rows] for key in keys], group[rows])
+            return group, rows[first]
+        group, first = self._hashed(keys, group)
+        # A box pays once most rows are of known groups, which in sorted data they never are.
+        is_settled = self.count < len(group) and (group >= self.count - len(first)).mean() < FEW_MISSED
+        self.box = Box.around(self.known[: self.count]) if is_settled else None
+        return group, first
+
+    def look_up(self, keys: Sequence[Array]) -> Array | None:
+        """Each row's group among the `fixed` ones, or None if some row has none."""
+        group = np.empty(len(keys[0]), np.int32)
+        if self.box:
+            return None if self.box.fill(described(keys, len(group)), group) else group
+        return group if self._fill(keys, 0, group) == len(group) else None
+
+    def _hashed(self, keys: Sequence[Array], group: Array) -> tuple[Array, Array]:
+        before, reached = self.count, self._fill(keys, 0, group)
         while reached < len(group):
             self._grow()
             reached = self._fill(keys, reached, group)
         return group, self.first_row[before : self.count]
 
-    def look_up(self, keys: Sequence[Array]) -> Array | None:
-        """Each row's group among the `fixed` ones, or None if some row has none."""
-        group = np.empty(len(keys[0]), np.intp)
-        return group if self._fill(keys, 0, group) == len(group) else None
-
     def _fill(self, keys: Sequence[Array], start: int, group: Array) -> int:
-        columns = np.column_stack([addresses(keys, len(group)), [key.itemsize for key in keys]])
+        columns = described(keys, len(group))
         reached, self.count = _number(columns, start, self.slots, self.known, self.first_row, self.count, group)
         return reached
 
     def _grow(self) -> None:
         larger = Groups(2 * len(self.known))
-        larger.number(list(self.known.T.copy()))
+        larger._fill(list(self.known.T.copy()), 0, np.empty(self.count, np.int32))
         larger.first_row[: self.count] = self.first_row
         self.known, self.first_row, self.slots = larger.known, larger.first_row, larger.slots
 
@@ -93,37 +114,22 @@ class Groups:
 def _number(
     keys: Array, start: int, slots: Array, known: Array, first_row: Array, count: int, group: Array
 ) -> tuple[int, int]:
-    """Fills `group` (row,) by a hash table of `slots` that point into `known`. `keys` has each one's address and size.
+    """Fills `group` (row,) by a hash table of `slots` that point into `known`. `keys` are as from `described`.
 
     It stops early at a new group for which `known` has no room. Returns the row reached, and the number of groups.
     """
     block, mask = np.zeros((WIDTH + 1, BLOCK), np.int64), len(slots) - 1
     for first in range(start, len(group), BLOCK):
-        rows, changes = min(BLOCK, len(group) - first), 0
+        rows = min(BLOCK, len(group) - first)
+        distinct, found = distinct_rows(keys, first, rows), EMPTY
         for k in range(len(keys)):
-            address, size = keys[k, 0] + first * keys[k, 1], keys[k, 1]
-            if size == 1:
-                for row in range(rows):
-                    block[k, row] = column_at(address, np.int8)[row]
-            elif size == 2:
-                for row in range(rows):
-                    block[k, row] = column_at(address, np.int16)[row]
-            elif size == 4:
-                for row in range(rows):
-                    block[k, row] = column_at(address, np.int32)[row]
-            else:
-                for row in range(rows):
-                    block[k, row] = column_at(address, np.int64)[row]
-            for row in range(rows):
-                changes |= block[k, row] ^ block[k, 0]
-        # In sorted data most blocks are of one group.
-        distinct, found = rows if changes else 1, EMPTY
+            widen(keys[k, 0] + first * keys[k, 1], keys[k, 1], block[k], distinct)
         for row in range(distinct):
             a, b, c = block[0, row], block[1, row], block[2, row]
             mixed = (a ^ a >> 32) * MIXERS[0] + (b ^ b >> 32) * MIXERS[1] + (c ^ c >> 32) * MIXERS[2]
             block[WIDTH, row] = (mixed ^ mixed >> 29) * MIXERS[0] >> 32
         for row in range(distinct if len(slots) > CACHED_SLOTS else 0):
-            prefetch(slots, block[WIDTH, row] & mask)
+            prefetch(slots.ctypes.data + slots.itemsize * (block[WIDTH, row] & mask))
         for row in range(distinct):
             a, b, c, slot = block[0, row], block[1, row], block[2, row], block[WIDTH, row]
             while True:

@@ -3,7 +3,9 @@
 The loops check no bounds, and are called only by their neighbours in this package, which do.
 """
 
+import hashlib
 from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -12,11 +14,19 @@ import numpy as np
 from lcrt_std.common.arrays import Array
 
 
+# Numba renews a cached loop only when its own file changes, although it holds code and constants from the others.
+EDITION = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:12]
+INTEGER, SINGLE, DOUBLE = range(3)
+# The types that the loops turn into doubles themselves.
+KINDS = {np.dtype(f"i{size}"): INTEGER for size in (1, 2, 4, 8)} | {np.dtype("f4"): SINGLE, np.dtype("f8"): DOUBLE}
+
+
 def compiled(freedoms: Collection[str] = ()) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """`freedoms` are LLVM's fast-math flags. None may change the meaning of NaN or infinity."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(freedoms)}
+        function.__qualname__ += f"_{EDITION}"
         try:
             return numba.njit(cache=True, **options)(function)
         except RuntimeError:
@@ -26,8 +36,12 @@ def compiled(freedoms: Collection[str] = ()) -> Callable[[Callable[..., Any]], C
     return decorate
 
 
-def addresses(columns: Sequence[Array], rows: int, kind: type | None = None) -> Array:
-    """The loops take columns where they lie, so the caller must keep them until the loop returns."""
-    if not all(x.shape == (rows,) and x.flags.c_contiguous and x.dtype == (kind or x.dtype) for x in columns):
+def described(columns: Sequence[Array], rows: int, kinds: Collection[Any] = ()) -> Array:
+    """(column, 3): each one's address, the size of its items, and its kind. It must be of one of any `kinds` given.
+
+    The loops take columns where they lie, so the caller must keep them until the loop returns.
+    """
+    if not all(x.shape == (rows,) and x.flags.c_contiguous and (not kinds or x.dtype in kinds) for x in columns):
         raise TypeError("A compiled loop takes contiguous columns of one length.")
-    return np.array([x.ctypes.data for x in columns], np.intp)
+    facts = [(x.ctypes.data, x.itemsize, KINDS.get(x.dtype, INTEGER)) for x in columns]
+    return np.array(facts, np.intp).reshape(-1, 3)

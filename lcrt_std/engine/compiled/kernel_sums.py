@@ -8,11 +8,12 @@ import polars as pl
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import CELL
 from lcrt_std.engine.cells import Cells
-from lcrt_std.engine.compiled.features import Features, doubles
+from lcrt_std.engine.compiled.features import Features, numbers_of
 from lcrt_std.engine.compiled.groups import Groups, KeyCodes
 from lcrt_std.engine.compiled.layout import Layout, taken
 from lcrt_std.engine.compiled.program import ONE, Tables, Value, column
 from lcrt_std.engine.compiled.streaming import tallied
+from lcrt_std.engine.fingerprint import Fingerprint
 from lcrt_std.engine.kernels import KernelSum, Requests, Totals, half_exponential, row_kernel, row_mean
 from lcrt_std.engine.view import RowView
 from lcrt_std.families import ETA_LIMIT, Family
@@ -20,17 +21,20 @@ from lcrt_std.sources.engines.watch import source_changed
 
 
 def scan_kernel_sums(
-    view: RowView, cells: Cells, family: Family, requests: Requests
+    view: RowView, cells: Cells, family: Family, requests: Requests, fingerprint: Fingerprint | None
 ) -> dict[tuple[str, KernelSum], Array]:
     """The coefficients (cell, feature), and the sums, are of features that are not centred in the cell."""
-    scan = _Scan(view, cells, family, requests)
+    scan = _Scan(view, cells, family, requests, fingerprint)
     with view.backend.reading():
-        frame = view.used.select(*CELL, *scan.totals, **scan.features.columns)
+        frame = view.used.select(*CELL, *scan.totals[1:], y=view.rows.stored_y, **scan.features.columns)
     tallied(view.backend, frame, lambda: _Tally(scan), scan.merge)
     order = scan.features.order
     people, outcome, *found = (taken(scan.sums, x[np.ix_(*[order] * x.ndim)]) for x in scan.layout.places)
     cells.confirm(np.arange(len(people)), people, outcome)
-    return dict(zip(((name, term) for name, (_, terms) in requests.items() for term in terms), found))
+    wanted = [(name, term) for name, (_, terms) in requests.items() for term in terms]
+    if fingerprint:
+        fingerprint.confirm(np.column_stack(found[len(wanted) :]))
+    return dict(zip(wanted, found))
 
 
 def _predictor(gamma: Array, present: Array, features: Features, tables: Tables) -> Value:
@@ -56,7 +60,9 @@ def _total(terms: list[Value]) -> Value:
 
 
 class _Scan:
-    def __init__(self, view: RowView, cells: Cells, family: Family, requests: Requests) -> None:
+    def __init__(
+        self, view: RowView, cells: Cells, family: Family, requests: Requests, fingerprint: Fingerprint | None
+    ) -> None:
         self.cells, self.codes = cells, KeyCodes()
         self.features = features = Features.of(view.plan, view.rows, view.monomials, {})
         self.grid = Groups.fixed([self.codes.of(key) for key in cells.keys().get_columns()])
@@ -71,6 +77,9 @@ class _Scan:
             eta = _predictor(gamma, cells.present.ravel(), features, tables).clip(lower_bound=-ETA_LIMIT)
             mean, half = row_mean(family, eta), half_exponential(eta)
             weights += [(row_kernel(family, term, eta, mean, half, totals), term.degree) for term in terms]
+        if fingerprint:
+            mixed = _predictor(fingerprint.mixture[None], np.ones(1, bool), features, tables)
+            weights += [(value, 0) for value in fingerprint.values(mixed, totals)]
         self.layout = Layout(weights, features.variables, features.sizes, len(self.inputs), tables)
         self.sums = self.layout.zeros(0)
 
@@ -96,6 +105,6 @@ class _Tally:
         cell = None if any(key.null_count() for key in keys) else scan.grid.look_up(list(map(scan.codes.of, keys)))
         if cell is None:
             raise source_changed()
-        inputs = [doubles(batch[name]) for name in scan.inputs]
+        inputs = [numbers_of(batch[name]) for name in scan.inputs]
         scan.layout.add(self.sums, cell, scan.features.levels_in(batch), inputs)
         self.rows += len(batch)

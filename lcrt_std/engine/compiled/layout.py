@@ -8,9 +8,9 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled import loops
-from lcrt_std.engine.compiled.jit import addresses
+from lcrt_std.engine.compiled.jit import KINDS, described
 from lcrt_std.engine.compiled.program import ONE, Program, Tables, Value, aligned_zeros
-from lcrt_std.engine.compiled.vectors import LANES
+from lcrt_std.engine.compiled.vectors import LANES, LINE
 
 # The place of a sum that is always 0, such as that of two levels of one factor.
 NOWHERE = -1
@@ -43,31 +43,31 @@ class Layout:
             for chosen in itertools.combinations_with_replacement(range(1 + len(variables)), degree):
                 factors = tuple(sorted({at - self.dense for at in chosen if at >= self.dense}))
                 by_factors.setdefault(factors, []).append((weight, chosen))
-        parts, products = [], np.zeros((0, 3), np.intp)
+        parts, sides, u = [], list[Value](), [ONE, *variables]
         for factors, sums in by_factors.items():
-            description, own = self._add_part(factors, sums)
-            parts.append([len(products), len(products) + len(own), *description])
-            products = np.vstack([products, own])
-        self.program = Program.of([ONE, *variables, *(value for value, _ in weights)], inputs, tables)
-        # (part, 7): its range of the products, its start, and the index and stride of two factors' levels.
+            width = len(sums) if len(sums) <= FEW_SUMS else _padded(len(sums), LANES)
+            parts.append([len(sides) // 2, width, *self._add_part(factors, sums, width)])
+            for weight, chosen in sums:
+                first, second = (0, 0, *chosen)[-2:]
+                sides += [weights[weight][0] * u[first], u[second]]
+            sides += [ONE, ONE] * (width - len(sums))
+        self.program = Program.of(sides, inputs, tables)
+        # (part, 7): its first product and how many it has, its start, and the index and stride of two factors' levels.
         self.parts = np.array(parts, np.intp)
-        self.products, self.inputs = self.program.outputs[products], inputs
+        self.products, self.inputs = self.program.outputs, inputs
 
-    def _add_part(self, factors: tuple[int, ...], sums: list[tuple[int, tuple[int, ...]]]) -> tuple[list[int], Array]:
-        width = len(sums) if len(sums) <= FEW_SUMS else _padded(len(sums))
+    def _add_part(self, factors: tuple[int, ...], sums: list[tuple[int, tuple[int, ...]]], width: int) -> list[int]:
         # One level more takes the rows that have none of the factor's features.
         counts = [self.sizes[factor] + 1 for factor in factors]
         strides = [width * math.prod(counts[at + 1 :]) for at in range(len(factors))]
         levels = dict(zip(factors, np.ix_(*(np.arange(count - 1) for count in counts))))
         start = self.size + sum(level * stride for level, stride in zip(levels.values(), strides))
-        products = np.zeros((width, 3), np.intp)
         for at, (weight, chosen) in enumerate(sums):
-            products[at, : len(chosen) + 1] = [self.dense + len(self.sizes) + weight, *chosen]
             index = tuple(self.first[variable] + levels.get(variable - self.dense, 0) for variable in chosen)
             self.places[weight][index] = self.places[weight][index[::-1]] = start + at
         description = [self.size, *(x for factor, stride in zip(factors, strides) for x in (factor + 1, stride))]
-        self.size += _padded(width * math.prod(counts))
-        return [*description, 0, 0, 0, 0][:5], products
+        self.size += _padded(width * math.prod(counts), LINE)
+        return [*description, 0, 0, 0, 0][:5]
 
     def zeros(self, groups: int) -> Array:
         return aligned_zeros(groups, self.size)
@@ -80,16 +80,16 @@ class Layout:
         return larger
 
     def add(self, sums: Array, group: Array, levels: Sequence[Array], inputs: Sequence[Array]) -> None:
-        """Every `group` must be a row of `sums`."""
+        """Every `group` must be a row of `sums`. It and the `levels` are integers of 32 bits."""
         program, rows = self.program, len(group)
         if (len(levels), len(inputs), sums.shape[1]) != (len(self.sizes), self.inputs, self.size):
             raise TypeError("The columns are not those of this layout.")
-        columns = addresses(inputs, rows, np.float64), addresses([group, *levels], rows, np.intp), program.registers()
+        columns = described(inputs, rows, KINDS), described([group, *levels], rows, [np.int32]), program.registers()
         loops.add_batch(sums, rows, *columns, program.instructions, program.table, self.parts, self.products)
 
 
-def _padded(count: int) -> int:
-    return math.ceil(count / LANES) * LANES
+def _padded(count: int, unit: int) -> int:
+    return math.ceil(count / unit) * unit
 
 
 def taken(sums: Array, places: Array) -> Array:

@@ -3,12 +3,14 @@
 import numpy as np
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.compiled.jit import compiled
+from lcrt_std.engine.compiled.jit import DOUBLE, SINGLE, compiled
 from lcrt_std.engine.compiled.program import BLOCK, run
-from lcrt_std.engine.compiled.vectors import LANES, add_square, column_at, prefetch
+from lcrt_std.engine.compiled.vectors import LANES, LINE, add_square, column_at, prefetch
 
-# Rows are scattered so many at a time. If at least so many in a row are of one group, they are summed as columns.
+# If at least so many rows together are of one group, they are summed as columns.
 STRETCH = 32
+# The sums of the row so far ahead are fetched early.
+AHEAD = 16
 ITEM = 8
 
 
@@ -24,64 +26,118 @@ def add_batch(
     parts: Array,
     products: Array,
 ) -> None:
-    """Runs a `Program` on each block of rows, and adds the `products` of its columns to the `parts` of a `Layout`."""
-    columns = np.empty(len(inputs) + len(registers), np.intp)
-    block_indices, factors = np.empty(len(indices), np.intp), np.empty((len(products), 3), np.intp)
-    place, flat = np.empty(BLOCK + STRETCH, np.intp), sums.reshape(-1)
+    """Runs a `Program` on each block of rows, and adds the `products` of its columns to the `parts` of a `Layout`.
+
+    `inputs` and `indices` are as from `described`.
+    """
+    columns, block_indices = np.empty(len(registers), np.intp), np.empty(len(indices), np.intp)
+    target, sides = np.zeros(BLOCK + AHEAD, np.intp), np.empty(len(products), np.intp)
     for k in range(len(registers)):
-        columns[len(inputs) + k] = registers[k].ctypes.data
+        columns[k] = registers[k].ctypes.data
     for first in range(0, rows, BLOCK):
-        count, ahead = min(BLOCK, rows - first), min(BLOCK + STRETCH, rows - first)
+        count, ahead = min(BLOCK, rows - first), min(BLOCK + AHEAD, rows - first)
         for k in range(len(inputs)):
-            columns[k] = inputs[k] + first * ITEM
+            address, item = inputs[k, 0] + first * inputs[k, 1], inputs[k, 1]
             # The engine wrote the batch on another core, and the processor does not foresee so many columns.
-            for row in range(BLOCK, min(2 * BLOCK, rows - first), LANES):
-                prefetch(column_at(columns[k], np.float64), row)
+            for byte in range(BLOCK * item, min(2 * BLOCK, rows - first) * item, ITEM * LINE):
+                prefetch(address + byte)
+            if inputs[k, 2] == DOUBLE:
+                columns[k] = address
+            else:
+                _convert(address, item, inputs[k, 2] == SINGLE, columns[k], count)
         for k in range(len(indices)):
-            block_indices[k] = indices[k] + first * ITEM
-        run(instructions, table, columns, block_indices, count)
+            block_indices[k] = indices[k, 0] + first * indices[k, 1]
+        group, changes = column_at(block_indices[0], np.int32), 0
+        for row in range(count):
+            changes |= group[row] ^ group[0]
+        run(instructions, table, columns, block_indices, count, not changes)
         for k in range(len(products)):
-            for side in range(3):
-                factors[k, side] = columns[products[k, side]]
+            sides[k] = columns[products[k]]
         for k in range(len(parts)):
-            group, size, start = column_at(block_indices[0], np.intp), sums.shape[1], parts[k, 2]
-            one, by_one = column_at(block_indices[parts[k, 3]], np.intp), parts[k, 4]
-            other, by_other = column_at(block_indices[parts[k, 5]], np.intp), parts[k, 6]
+            own, width = sides.ctypes.data + 2 * ITEM * parts[k, 0], parts[k, 1]
+            start, by_group = sums.ctypes.data + ITEM * parts[k, 2], sums.strides[0]
+            one, by_one = column_at(block_indices[parts[k, 3]], np.int32), ITEM * parts[k, 4]
+            other, by_other = column_at(block_indices[parts[k, 5]], np.int32), ITEM * parts[k, 6]
+            if not changes and not by_one:
+                _add_run(start + group[0] * by_group, 0, count, own, width)
+                continue
             for row in range(ahead):
-                place[row] = start + group[row] * size + one[row] * by_one + other[row] * by_other
-            _add_products(flat, place[:ahead], count, factors[parts[k, 0] : parts[k, 1]])
+                target[row] = start + group[row] * by_group
+            for row in range(ahead if by_one else 0):
+                target[row] += one[row] * by_one + other[row] * by_other
+            _add_products(target.ctypes.data, count, own, width)
+
+
+@compiled()
+def _convert(address: int, item: int, is_float: bool, into: int, rows: int) -> None:
+    """An engine that made these doubles would take them through memory."""
+    out = column_at(into, np.float64)
+    if is_float:
+        for row in range(rows):
+            out[row] = column_at(address, np.float32)[row]
+    elif item == 1:
+        for row in range(rows):
+            out[row] = column_at(address, np.int8)[row]
+    elif item == 2:
+        for row in range(rows):
+            out[row] = column_at(address, np.int16)[row]
+    elif item == 4:
+        for row in range(rows):
+            out[row] = column_at(address, np.int32)[row]
+    else:
+        for row in range(rows):
+            out[row] = column_at(address, np.int64)[row]
 
 
 @compiled({"reassoc", "contract"})
-def _add_products(sums: Array, place: Array, rows: int, factors: Array) -> None:
-    """To `sums[place[row] + k]`, adds the product in that row of the three columns at the addresses `factors[k]`.
+def _add_run(target: int, start: int, stop: int, sides_at: int, count: int) -> None:
+    """To the sums at the address `target`, adds each product's total over some rows. The rest is as below."""
+    sums, sides, whole = column_at(target, np.float64), column_at(sides_at, np.intp), count // LANES * LANES
+    for k in range(0, whole, LANES):
+        x = column_at(sides_at + 2 * ITEM * k, np.intp)
+        first = second = third = fourth = 0.0
+        for row in range(start, stop):
+            first += column_at(x[0], np.float64)[row] * column_at(x[1], np.float64)[row]
+            second += column_at(x[2], np.float64)[row] * column_at(x[3], np.float64)[row]
+            third += column_at(x[4], np.float64)[row] * column_at(x[5], np.float64)[row]
+            fourth += column_at(x[6], np.float64)[row] * column_at(x[7], np.float64)[row]
+        sums[k] += first
+        sums[k + 1] += second
+        sums[k + 2] += third
+        sums[k + 3] += fourth
+    for k in range(whole, count):
+        total = 0.0
+        for row in range(start, stop):
+            total += column_at(sides[2 * k], np.float64)[row] * column_at(sides[2 * k + 1], np.float64)[row]
+        sums[k] += total
 
-    `place` may go on past the `rows`, so that the next block's sums are fetched early.
-    """
-    start = 0
+
+@compiled()
+def _add_products(targets_at: int, rows: int, sides_at: int, count: int) -> None:
+    """Adds so many products in each row to that row's sums. The arguments point to addresses: of each row's sums, and
+    of each product's two columns. The targets go on for AHEAD more rows, whose sums are fetched early."""
+    target, sides, start = column_at(targets_at, np.intp), column_at(sides_at, np.intp), 0
     while start < rows:
         stop = start + 1
-        while stop < rows and place[np.uintp(stop)] == place[start]:
+        while stop < rows and target[stop] == target[start]:
             stop += 1
-        is_run, done = stop - start >= STRETCH, 0
-        if not is_run:
-            stop = min(start + STRETCH, rows)
-            done = len(factors) // LANES * LANES if stop - start == STRETCH else 0
-        for k in range(0, done, LANES):
-            for row in range(stop, min(stop + STRETCH, len(place))):
-                prefetch(sums, place[np.uintp(row)] + k)
-            for row in range(start, stop, LANES):
-                add_square(sums, place, factors, row, k)
-        for k in range(done, len(factors)):
-            a, b = column_at(factors[k, 0], np.float64), column_at(factors[k, 1], np.float64)
-            c, total = column_at(factors[k, 2], np.float64), 0.0
-            if is_run:
-                for row in range(start, stop):
-                    total += a[row] * b[row] * c[row]
-                sums[place[start] + k] += total
-            else:
-                for row in range(start, stop):
-                    sums[np.uintp(place[np.uintp(row)] + k)] += a[row] * b[row] * c[row]
+        if stop - start >= STRETCH:
+            _add_run(target[start], start, stop, sides_at, count)
+            start = stop
+            continue
+        stop = min(start + STRETCH, rows)
+        whole = count // LANES * LANES if (stop - start) % LANES == 0 else 0
+        for row in range(start, stop, LANES):
+            targets, later = (target[row], target[row + 1], target[row + 2], target[row + 3]), row + AHEAD
+            for k in range(0, whole, LANES):
+                # Two vectors share a line of the cache, so each fetches it for half the rows.
+                prefetch(target[later + (k >> 1 & 2)] + ITEM * k)
+                prefetch(target[later + (k >> 1 & 2) + 1] + ITEM * k)
+                add_square(targets, k, sides, row)
+        for k in range(whole, count):
+            left, right = column_at(sides[2 * k], np.float64), column_at(sides[2 * k + 1], np.float64)
+            for row in range(start, stop):
+                column_at(target[row], np.float64)[k] += left[row] * right[row]
         start = stop
 
 

@@ -9,9 +9,9 @@ import polars as pl
 from lcrt_std import limits
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled import loops
-from lcrt_std.engine.compiled.features import Features, doubles
+from lcrt_std.engine.compiled.features import Features, numbers_of
 from lcrt_std.engine.compiled.groups import Groups, KeyCodes
-from lcrt_std.engine.compiled.jit import addresses
+from lcrt_std.engine.compiled.jit import described
 from lcrt_std.engine.compiled.layout import Layout, taken
 from lcrt_std.engine.compiled.program import ONE, column
 from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
@@ -42,9 +42,8 @@ class _Scan:
 
     def __init__(self, plan: ScanPlan, rows: Rows, extras: Extras) -> None:
         self.keys, self.extras, self.codes = [*rows.keys, "state"], extras, KeyCodes()
-        self.features = Features.of(
-            plan, rows, list(plan.features.position)[1:], {"outcome": centred_outcome(plan, rows)}
-        )
+        outcome = centred_outcome(plan, rows) if rows.is_sized or plan.features.outcome_centre else rows.stored_y
+        self.features = Features.of(plan, rows, list(plan.features.position)[1:], {"outcome": outcome})
         self.labels, self.ranged, sent = {}, list(extras.highest), dict(extras.columns)
         for at, measure in enumerate(plan.features.measures):
             name = f"m{at}"
@@ -111,11 +110,11 @@ class _Tally:
     def add(self, batch: pl.DataFrame) -> None:
         scan = self.scan
         group = self._number(batch)
-        inputs = [doubles(batch[name]) for name in scan.inputs]
+        inputs = [numbers_of(batch[name]) for name in scan.inputs]
         scan.layout.add(self.sums, group, scan.features.levels_in(batch), inputs)
         # The lowest of a number matters only where no row lacks it.
-        ranged = [doubles(x.fill_null(-np.inf) if x.null_count() else x) for x in map(batch.get_column, scan.ranged)]
-        for ranges, address in zip(self.ranges, addresses(ranged, len(batch), np.float64)):
+        ranged = [numbers_of(batch[name].cast(pl.Float64).fill_null(-np.inf)) for name in scan.ranged]
+        for ranges, address in zip(self.ranges, described(ranged, len(batch), [np.float64])[:, 0]):
             loops.widen_ranges(ranges, group, address)
 
     def _number(self, batch: pl.DataFrame) -> Array:

@@ -7,7 +7,7 @@ import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.engine.compiled.features import doubles
+from lcrt_std.engine.compiled.features import numbers_of
 from lcrt_std.engine.compiled.groups import Groups, KeyCodes
 from lcrt_std.engine.compiled.layout import Layout
 from lcrt_std.engine.compiled.program import ONE, column
@@ -47,7 +47,7 @@ class _Tally:
         # As categories, the clusters' names take little room however many people there are.
         clusters = batch["cluster"].cast(self.codes.text) if self.kind == pl.String else batch["cluster"]
         keys = [self.codes.of(clusters), self.codes.of(batch["subject"])]
-        inputs = [doubles(batch[name]) for name in self.names]
+        inputs = [numbers_of(batch[name]) for name in self.names]
         with self.numbering:
             person, first = self.people.number(keys)
             self.clusters.append(clusters[first])

@@ -14,7 +14,7 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled.jit import compiled
-from lcrt_std.engine.compiled.vectors import LANES, column_at
+from lcrt_std.engine.compiled.vectors import LINE, column_at
 
 INPUT, CONSTANT, LOOK_UP, ADD, SUBTRACT, MULTIPLY, DIVIDE, AT_LEAST, AT_MOST, EXP, LOG = range(11)
 # The rows of a block, whose values stay in the processor's first cache.
@@ -22,8 +22,10 @@ BLOCK = 256
 # log(2), in a part whose whole multiples are exact, and the rest.
 LOG_2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 LOG_2_LOW = 1.9082149292705877e-10
-EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-LOG_SERIES = tuple(2 / k for k in range(21, 0, -2))
+EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14))
+LOG_SERIES = tuple(2 / k for k in range(1, 22, 2))
+# Adding it rounds a double to a whole number, which is then in the lowest bits.
+ROUNDER = 1.5 * 2**52
 MANTISSA, BIAS = 52, 1023
 ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
@@ -110,7 +112,7 @@ class Tables:
 
 
 class Program(NamedTuple):
-    """The columns are numbered: first the inputs, then the rows of the registers."""
+    """Each column has a register. The inputs come first, and use theirs only if they are not doubles."""
 
     instructions: Array  # (instruction, 6): the operation, the column it writes, and its operands or details
     table: Array
@@ -124,13 +126,14 @@ class Program(NamedTuple):
         last_use |= dict.fromkeys(outputs, len(order))
         place = {value: value.detail for value in order if value.operation == INPUT}
         constants = [value.detail for value in order if value.operation == CONSTANT]
-        place |= {as_value(number): inputs + at for at, number in enumerate(constants)}
+        place |= {as_value(number): at for at, number in enumerate(constants, inputs)}
+        constants = [0.0] * inputs + constants
         instructions, free = [], list[int]()
         for at, value in enumerate(order):
             if value in place:
                 continue
             if not free:
-                free.append(inputs + len(constants))
+                free.append(len(constants))
                 constants.append(0.0)
             # Never an operand's register, since the loops are vectorized only if their columns do not overlap.
             place[value] = free.pop()
@@ -146,7 +149,7 @@ class Program(NamedTuple):
 
     def registers(self) -> Array:
         """(register, BLOCK), for one thread."""
-        registers = aligned_zeros(len(self.constants), BLOCK + LANES)
+        registers = aligned_zeros(len(self.constants), BLOCK + LINE)
         registers[:] = self.constants[:, None]
         return registers
 
@@ -164,25 +167,31 @@ def _in_order(outputs: Sequence[Value]) -> list[Value]:
 
 
 def aligned_zeros(rows: int, width: int) -> Array:
-    """So that no vector lies across two lines of the cache, if `width` is a multiple of LANES."""
-    room = np.zeros(rows * width + LANES)
-    start = -room.ctypes.data // room.itemsize % LANES
+    """So that no vector lies across two lines of the cache, if `width` is a multiple of the vector's."""
+    room = np.zeros(rows * width + LINE)
+    start = -room.ctypes.data // room.itemsize % LINE
     return room[start : start + rows * width].reshape(rows, width)
 
 
 @compiled({"contract"})
-def run(instructions: Array, table: Array, columns: Array, indices: Array, rows: int) -> None:
+def run(instructions: Array, table: Array, columns: Array, indices: Array, rows: int, is_one_group: bool) -> None:
     """`columns` are the addresses of a block's doubles, and `indices` those of its groups and its factors' levels.
 
-    The C library's exp and log take one number at a time, and five times as long as these series.
+    The C library's exp and log take one number at a time, and ten times as long as these series. Their terms are
+    grouped so that few multiplications wait for another.
     """
     for at in range(len(instructions)):
         operation, out = instructions[at, 0], column_at(columns[instructions[at, 1]], np.float64)
         if operation == LOOK_UP:
             start, by_group, by_level = instructions[at, 2], instructions[at, 3], instructions[at, 5]
-            group, level = column_at(indices[0], np.intp), column_at(indices[instructions[at, 4]], np.intp)
-            for row in range(rows):
-                out[row] = table[np.uintp(start + group[row] * by_group + level[row] * by_level)]
+            group, level = column_at(indices[0], np.int32), column_at(indices[instructions[at, 4]], np.int32)
+            if is_one_group and not by_level:
+                shared = table[start + group[0] * by_group]
+                for row in range(rows):
+                    out[row] = shared
+            else:
+                for row in range(rows):
+                    out[row] = table[np.uintp(start + group[row] * by_group + level[row] * by_level)]
             continue
         a, b = column_at(columns[instructions[at, 2]], np.float64), column_at(columns[instructions[at, 3]], np.float64)
         if operation == ADD:
@@ -206,18 +215,27 @@ def run(instructions: Array, table: Array, columns: Array, indices: Array, rows:
         elif operation == EXP:
             for row in range(rows):
                 # exp(a) = 2^k exp(r), where |r| is at most log(2) / 2.
-                k = np.floor(a[row] / math.log(2) + 0.5)
-                r, series = a[row] - k * LOG_2_HIGH - k * LOG_2_LOW, 0.0
-                for coefficient in EXP_SERIES:
-                    series = series * r + coefficient
-                out[row] = series * np.int64((np.int32(k) + BIAS) << MANTISSA).view(np.float64)
+                rounded = a[row] * (1 / math.log(2)) + ROUNDER
+                k, c = rounded - ROUNDER, EXP_SERIES
+                r = a[row] - k * LOG_2_HIGH - k * LOG_2_LOW
+                r2 = r * r
+                r4 = r2 * r2
+                low = c[2] + c[3] * r + (c[4] + c[5] * r) * r2
+                middle = c[6] + c[7] * r + (c[8] + c[9] * r) * r2
+                high = c[10] + c[11] * r + (c[12] + c[13] * r) * r2
+                series = 1 + (r + (low + (middle + high * r4) * r4) * r2)
+                out[row] = series * np.int64((np.float64(rounded).view(np.int64) + BIAS) << MANTISSA).view(np.float64)
         else:
             for row in range(rows):
                 # log(2^power m) = power log(2) + 2 atanh(s), where m is near 1. The last term keeps a NaN.
-                bits = np.float64(a[row]).view(np.int64)
+                bits, c = np.float64(a[row]).view(np.int64), LOG_SERIES
                 power = (bits - ROOT_HALF) >> MANTISSA
                 m = np.int64(bits - (power << MANTISSA)).view(np.float64)
-                s, series = (m - 1) / (m + 1), 0.0
-                for coefficient in LOG_SERIES:
-                    series = series * (s * s) + coefficient
+                s = (m - 1) / (m + 1)
+                s2 = s * s
+                s4 = s2 * s2
+                s8 = s4 * s4
+                low = c[1] + c[2] * s2 + (c[3] + c[4] * s2) * s4
+                middle = c[5] + c[6] * s2 + (c[7] + c[8] * s2) * s4
+                series = c[0] + (low + (middle + (c[9] + c[10] * s2) * s8) * s8) * s2
                 out[row] = series * s + np.int32(power) * math.log(2) + (a[row] - a[row])

@@ -7,8 +7,8 @@ import numba.extending
 from llvmlite import ir
 from numba.core import cgutils
 
-# Doubles in one vector, and in one line of the processor's cache. LLVM splits the vector for narrower processors.
-LANES = 8
+# Doubles in one vector, which LLVM splits for narrower processors, and in one line of the processor's cache.
+LANES, LINE = 4, 8
 DOUBLES, INDEX = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(64)
 # Compiled code calls one without its first argument, which a type checker cannot follow.
 intrinsic: Callable[[Callable[..., Any]], Any] = numba.extending.intrinsic
@@ -26,60 +26,52 @@ def column_at(context: Any, address: Any, kind: Any) -> Any:
 
 
 @intrinsic
-def add_square(context: Any, sums: Any, place: Any, factors: Any, row: Any, product: Any) -> Any:
-    """For i and j under LANES, adds to `sums[place[row + i] + product + j]` the product at `row + i` of the three
-    columns whose addresses are `factors[product + j]`. Adding one number at a time takes three times as long."""
+def add_square(context: Any, targets: Any, product: Any, sides: Any, row: Any) -> Any:
+    """For i and j under LANES, adds to the sum `product + j` at the address `targets[i]` that product at `row + i`.
+
+    `sides` points to the addresses of each product's two columns. Adding one number at a time takes four times as long.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sums, place, factors = (
-            context.make_array(x)(context, builder, y).data for x, y in zip(signature.args, values[:3])
-        )
-        row, product = values[3:]
+        targets, product, sides, row = values
 
-        def item(data: Any, start: Any, step: int) -> Any:
-            return builder.load(builder.gep(data, [builder.add(start, INDEX(step))]))
-
-        def vector_at(data: Any, at: Any) -> Any:
+        def vector_at(address: Any, at: Any) -> Any:
+            data = builder.inttoptr(address, DOUBLES.element.as_pointer())
             return builder.bitcast(builder.gep(data, [at]), DOUBLES.as_pointer())
 
         def column(number: int) -> Any:
-            address = item(factors, builder.mul(product, INDEX(3)), number)
-            return builder.load(vector_at(builder.inttoptr(address, sums.type), row), align=8)
+            address = builder.load(builder.gep(sides, [builder.add(builder.mul(product, INDEX(2)), INDEX(number))]))
+            return builder.load(vector_at(address, row), align=8)
 
-        products = [builder.fmul(builder.fmul(column(k), column(k + 1)), column(k + 2)) for k in range(0, 3 * LANES, 3)]
-        targets = [vector_at(sums, builder.add(item(place, row, i), product)) for i in range(LANES)]
-        for into, of_row in zip(targets, _transposed(builder, products)):
+        products = [builder.fmul(column(k), column(k + 1)) for k in range(0, 2 * LANES, 2)]
+        for i, of_row in enumerate(_transposed(builder, products)):
+            into = vector_at(builder.extract_value(targets, i), product)
             builder.store(builder.fadd(builder.load(into, align=8), of_row), into, align=8)
         return context.get_dummy_value()
 
-    return numba.void(sums, place, factors, numba.intp, numba.intp), generate
+    return numba.void(targets, numba.intp, sides, numba.intp), generate
 
 
 def _transposed(builder: Any, vectors: list[Any]) -> list[Any]:
-    """Each round interleaves the first half of the vectors with the second."""
-    half, lanes = LANES // 2, ir.VectorType(ir.IntType(32), LANES)
-    orders = [lanes([start + i // 2 + i % 2 * LANES for i in range(LANES)]) for start in (0, half)]
-    for _ in range(half.bit_length()):
-        vectors = [
-            builder.shuffle_vector(vectors[k], vectors[k + half], order) for k in range(half) for order in orders
-        ]
-    return vectors
+    """First single numbers change places, and then halves. Processors have one instruction for each."""
+    order = ir.VectorType(ir.IntType(32), LANES)
+    a, b, c, d = vectors
+    pairs = [
+        [builder.shuffle_vector(x, y, order([k, k + 4, k + 2, k + 6])) for x, y in ((a, b), (c, d))] for k in (0, 1)
+    ]
+    return [builder.shuffle_vector(x, y, order([k, k + 1, k + 4, k + 5])) for k in (0, 2) for x, y in pairs]
 
 
 @intrinsic
-def prefetch(context: Any, values: Any, at: Any) -> Any:
-    """Starts to bring `values[at]` into the cache."""
+def prefetch(context: Any, address: Any) -> Any:
+    """Starts to bring what lies there into the cache. Any address is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
         byte_pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [byte_pointer, flag, flag, flag])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        is_array = isinstance(values, numba.types.Array)
-        data = context.make_array(values)(context, builder, given[0]).data if is_array else given[0]
         # To read, into the second level of the cache, as data.
-        builder.call(
-            function, [builder.bitcast(builder.gep(data, [given[1]]), byte_pointer), flag(0), flag(2), flag(1)]
-        )
+        builder.call(function, [builder.inttoptr(given[0], byte_pointer), flag(0), flag(2), flag(1)])
         return context.get_dummy_value()
 
-    return numba.void(values, numba.intp), generate
+    return numba.void(numba.intp), generate

@@ -10,7 +10,6 @@ from lcrt_std.errors import SourceChangedError
 from lcrt_std.sources.engines.backends import Backend, Frame
 
 CHECKSUM = "checksum"
-# Each column's multiplier is a power of this, modulo 1, so that no change in one is undone by a like change in another.
 GOLDEN = (math.sqrt(5) - 1) / 2
 LARGEST, PRIME = 1e12, 1_000_003
 
@@ -20,6 +19,11 @@ def source_changed() -> SourceChangedError:
         "The data changed between two scans of it. Analyse a snapshot: a file that nothing is writing to, "
         "a table inside a transaction, or a query without sampling or random numbers."
     )
+
+
+def multiplier(column: int) -> float:
+    """So unlike the others' that no change in one column is undone by a like change in another."""
+    return 0.05 + (column + 1) ** 1.5 * GOLDEN % 1
 
 
 def with_checksum(backend: Backend, frame: Frame, aliases: Sequence[str]) -> Frame:
@@ -43,7 +47,7 @@ def with_checksum(backend: Backend, frame: Frame, aliases: Sequence[str]) -> Fra
         terms.append((nw.col(CHECKSUM) % PRIME).cast(nw.Float64))
     total = nw.lit(0.0, nw.Float64)
     for at, term in enumerate(terms):
-        total = total + term * nw.lit(0.05 + (at + 1) ** 1.5 * GOLDEN % 1, nw.Float64)
+        total = total + term * nw.lit(multiplier(at), nw.Float64)
     frame = frame.with_columns(total.alias(CHECKSUM))
     return frame.with_columns((nw.col(CHECKSUM) - nw.col(CHECKSUM).floor() - 0.5).abs())
 
