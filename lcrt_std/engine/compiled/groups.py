@@ -80,7 +80,7 @@ class Groups:
             return group, rows[first]
         group, first = self._hashed(keys, group)
         # A box pays once most rows are of known groups, which in sorted data they never are.
-        is_settled = self.count < len(group) and (group >= self.count - len(first)).mean() < FEW_MISSED
+        is_settled = self.count < len(group) and (group[::16] >= self.count - len(first)).mean() < FEW_MISSED
         self.box = Box.around(self.known[: self.count]) if is_settled else None
         return group, first
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array
 
-
 # Numba renews a cached loop only when its own file changes, although it holds code and constants from the others.
 EDITION = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:12]
 INTEGER, SINGLE, DOUBLE = range(3)

@@ -54,9 +54,9 @@ def _predictor(gamma: Array, present: Array, features: Features, tables: Tables)
 
 
 def _total(terms: list[Value]) -> Value:
-    """By halves, so that a wide model's expression stays shallow."""
+    """Many are added by halves, so that a wide model's expression stays shallow."""
     half = len(terms) // 2
-    return _total(terms[:half]) + _total(terms[half:]) if half else terms[0]
+    return _total(terms[:half]) + _total(terms[half:]) if half > 4 else sum(terms[1:], terms[0])
 
 
 class _Scan:

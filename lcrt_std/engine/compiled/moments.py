@@ -113,7 +113,7 @@ class _Tally:
         inputs = [numbers_of(batch[name]) for name in scan.inputs]
         scan.layout.add(self.sums, group, scan.features.levels_in(batch), inputs)
         # The lowest of a number matters only where no row lacks it.
-        ranged = [numbers_of(batch[name].cast(pl.Float64).fill_null(-np.inf)) for name in scan.ranged]
+        ranged = [numbers_of(x.fill_null(-np.inf) if x.null_count() else x) for x in map(batch.get_column, scan.ranged)]
         for ranges, address in zip(self.ranges, described(ranged, len(batch), [np.float64])[:, 0]):
             loops.widen_ranges(ranges, group, address)
 
@@ -128,7 +128,7 @@ class _Tally:
         if len(first):
             if self.groups.count > scan.most_groups:
                 raise UnsuitedError
-            self.first_rows.append(_picked(batch, [*scan.keys, *scan.labels_sent], first))
+            self.first_rows.append(pl.DataFrame([_picked(batch[x], first) for x in (*scan.keys, *scan.labels_sent)]))
             self._make_room()
         return group
 
@@ -153,7 +153,11 @@ def _filled(labels: pl.Series) -> pl.Series:
     return labels.fill_null(present[:1]) if len(present) else pl.zeros(len(labels), pl.Int8, eager=True)
 
 
-def _picked(batch: pl.DataFrame, names: Sequence[str], rows: Array) -> pl.DataFrame:
-    """Text is copied, or it would keep all of the batch's text in memory."""
-    picked = (batch[name][rows] for name in names)
-    return pl.DataFrame([pl.Series(x.name, x.to_list(), pl.String) if x.dtype == pl.String else x for x in picked])
+def _picked(values: pl.Series, rows: Array) -> pl.Series:
+    """The commonest types do without polars' own threads, which are busy and keep a caller waiting."""
+    if values.dtype == pl.String:
+        # A copy, since a gathered text would keep all of the batch's text in memory.
+        return pl.Series(values.name, [values[row] for row in rows.tolist()], pl.String)
+    if values.dtype.is_integer() and not values.null_count():
+        return pl.Series(values.name, values.to_numpy()[rows], values.dtype)
+    return values[rows]

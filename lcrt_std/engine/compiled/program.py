@@ -16,7 +16,7 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled.jit import compiled
 from lcrt_std.engine.compiled.vectors import LINE, column_at
 
-INPUT, CONSTANT, LOOK_UP, ADD, SUBTRACT, MULTIPLY, DIVIDE, AT_LEAST, AT_MOST, EXP, LOG = range(11)
+INPUT, CONSTANT, LOOK_UP, ADD, SUBTRACT, MULTIPLY, DIVIDE, AT_LEAST, AT_MOST, EXP, LOG, ADD_PRODUCT = range(12)
 # The rows of a block, whose values stay in the processor's first cache.
 BLOCK = 256
 # log(2), in a part whose whole multiples are exact, and the rest.
@@ -50,6 +50,8 @@ class Value:
         return Value(operation, (self, as_value(other)))
 
     def __add__(self, other: "Value | float") -> "Value":
+        if (added := as_value(other)).operation == MULTIPLY:
+            return Value(ADD_PRODUCT, (*added.operands, self))
         return self._with(ADD, other)
 
     def __sub__(self, other: "Value | float") -> "Value":
@@ -137,7 +139,7 @@ class Program(NamedTuple):
                 constants.append(0.0)
             # Never an operand's register, since the loops are vectorized only if their columns do not overlap.
             place[value] = free.pop()
-            operands = value.detail or [place[operand] for operand in (*value.operands, *value.operands)[:2]] + [0, 0]
+            operands = value.detail or [place[operand] for operand in (value.operands * 4)[:4]]
             instructions.append([value.operation, place[value], *operands])
             free += {place[x] for x in value.operands if last_use[x] == at and x.operation not in (INPUT, CONSTANT)}
         return cls(
@@ -197,6 +199,10 @@ def run(instructions: Array, table: Array, columns: Array, indices: Array, rows:
         if operation == ADD:
             for row in range(rows):
                 out[row] = a[row] + b[row]
+        elif operation == ADD_PRODUCT:
+            total = column_at(columns[instructions[at, 4]], np.float64)
+            for row in range(rows):
+                out[row] = a[row] * b[row] + total[row]
         elif operation == SUBTRACT:
             for row in range(rows):
                 out[row] = a[row] - b[row]

@@ -19,12 +19,13 @@ VisitColumns = Mapping[str, Sequence[str | None]]
 Frame = nw.LazyFrame[Any]
 # Given a query's batches, and a way to interrupt the wait for the next.
 Consumer = Callable[[Iterator[pl.DataFrame], Callable[[], None]], pl.DataFrame]
-BATCH_ROWS = 65_536
+BATCH_ROWS = 122_880
 # In DuckDB, this overrides both a column's collation and the connection's.
 BINARY = ' COLLATE "binary"'
 ZONED = "timestamp with time zone"
 # With arrow_lossless_conversion, DuckDB would send these types as bytes that polars cannot read.
 SENT_AS = {"hugeint": "DECIMAL(38, 0)", "uhugeint": "DECIMAL(38, 0)", "boolean": "TINYINT", "uuid": "VARCHAR"}
+RECEIVED_AS = {"boolean": pl.Boolean(), "interval": pl.Duration("us")}
 # For words in a database's own errors.
 REMEDIES = {
     "out of range: underflow": "A column or term has a value too near 0 to square. Round it, or rescale it.",
@@ -288,13 +289,10 @@ def _for_sending(relation: Any) -> Any:
 
 def _as_received(arrow: Any, kinds: Mapping[str, str]) -> pl.DataFrame:
     """The same types whatever the connection's Arrow settings and time zone."""
-    columns = []
-    for column in pl.DataFrame(arrow):
-        if kinds[column.name] == "boolean":
-            column = column.cast(pl.Boolean)
-        elif kinds[column.name] == "interval":
-            column = column.cast(pl.Duration("us"))
-        elif kinds[column.name] == ZONED:
-            column = column.dt.convert_time_zone("UTC")
-        columns.append(column)
-    return pl.DataFrame(columns)
+    table = pl.DataFrame(arrow)
+    for at, (name, kind) in enumerate(kinds.items()):
+        if kind in RECEIVED_AS:
+            table.replace_column(at, table[name].cast(RECEIVED_AS[kind]))
+        elif kind == ZONED:
+            table.replace_column(at, table[name].dt.convert_time_zone("UTC"))
+    return table
