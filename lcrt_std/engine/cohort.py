@@ -15,19 +15,20 @@ from lcrt_std.engine.diagnose import place, refuse_missing_key
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.persons import (
     PERSON,
-    People,
     PersonTotals,
     by_person,
     unpack,
     values_to_total,
     visit_groups,
     visit_words,
+    with_lookup,
     with_products,
 )
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.engine.view import RowView
 from lcrt_std.errors import DataError, Notes, label, plural
 from lcrt_std.formula.compiler import constant
+from lcrt_std.sources.engines.backends import Frame
 from lcrt_std.spec import Spec
 
 
@@ -64,7 +65,8 @@ class AttendancePatterns:
 def scan_attendance(rows: Rows, grid: Grid, all_used: bool, compiled_for: int = 0) -> AttendancePatterns:
     """Also refuses a missing id, and a person with two rows in a period.
 
-    If the rows are `all_used`, the model's columns need not be read again. `compiled_for` is as in `by_person`.
+    If the rows are `all_used`, the model's columns need not be read again. With `compiled_for`, about so many people
+    are summed by the compiled loops.
     """
     return _scan(rows, grid, all_used, {}, [], compiled_for)[0]
 
@@ -89,7 +91,7 @@ def _scan(
     rows: Rows, grid: Grid, all_used: bool, lookup: Mapping[str, Array], values: list[nw.Expr], compiled_for: int
 ) -> tuple[AttendancePatterns, Array]:
     """And for each pattern, `with_products` of each person's total of the `values` over the rows that are used."""
-    count, words = len(grid.periods), visit_words(len(grid.periods))
+    count, words, backend = len(grid.periods), visit_words(len(grid.periods)), rows.table.backend
     is_used = nw.col("state") < int(State.INCOMPLETE)
 
     def if_used(value: nw.Expr) -> nw.Expr:
@@ -97,12 +99,16 @@ def _scan(
 
     seen = {} if all_used else {f"seen_{name}": if_used(nw.col(name)) for name in words}
     totals = {f"t{k}": if_used(value) for k, value in enumerate(values)}
-    people = by_person(rows.table.backend, rows.frame, grid, lookup, seen | totals, compiled_for)
-    nameless = nw.col("visits") * nw.col("subject").is_null().cast(nw.Int32)
-    keys, summed = ["cluster", "visits", *words, *seen], [nameless, *with_products(list(totals))]
-    groups, sums = sums_of_parts(people.backend, people.parts, keys, summed, id_extent(rows))
-    if sums[:, 0].any():
-        refuse_missing_key(str(rows.spec.subject), "person", int(sums[:, 0].sum()))
+    found = None
+    if compiled_for:
+        from lcrt_std.engine.compiled.attendance import sum_by_attendance
+
+        frame, used = with_lookup(backend, rows.frame, grid, lookup)[0], None if all_used else is_used
+        found = sum_by_attendance(backend, frame, grid, used, list(totals.values()), compiled_for)
+    if found is None:
+        people = by_person(backend, rows.frame, grid, lookup, seen | totals)
+        found = _patterns_in_engine(rows, people, ["cluster", "visits", *words, *seen], list(totals))
+    groups, sums, ids_repeat = found
     groups = grid.holding(groups.with_row_index("at"))
     listed = unpack(groups.select(*words), count)
     if (listed.sum(axis=1) < groups["visits"].to_numpy()).any():
@@ -112,9 +118,19 @@ def _scan(
         listed,
         unpack(groups.select(*seen), count) if seen else listed,
         groups["rows"].to_numpy().astype(np.int64),
-        do_ids_repeat(rows, groups, people if compiled_for else None),
+        ids_repeat,
     )
-    return patterns, sums[groups["at"].to_numpy(), 1:]
+    return patterns, sums[groups["at"].to_numpy()]
+
+
+def _patterns_in_engine(
+    rows: Rows, people: list[Frame], keys: list[str], totals: list[str]
+) -> tuple[pl.DataFrame, Array, bool]:
+    nameless = nw.col("visits") * nw.col("subject").is_null().cast(nw.Int32)
+    groups, sums = sums_of_parts(rows.table.backend, people, keys, [nameless, *with_products(totals)], id_extent(rows))
+    if sums[:, 0].any():
+        refuse_missing_key(str(rows.spec.subject), "person", int(sums[:, 0].sum()))
+    return groups, sums[:, 1:], do_ids_repeat(rows, groups)
 
 
 def attendance_of(
@@ -133,14 +149,13 @@ def id_extent(rows: Rows) -> dict[str, nw.Expr]:
     return {"low": nw.col("subject").min(), "high": nw.col("subject").max()}
 
 
-def do_ids_repeat(rows: Rows, groups: pl.DataFrame, people: People | None = None) -> bool:
-    """Across clusters. `groups` counts the people of each, and `people` in memory spare a scan."""
+def do_ids_repeat(rows: Rows, groups: pl.DataFrame) -> bool:
+    """Across clusters. `groups` counts the people of each."""
     if "low" in groups.columns:
         ranges = groups.group_by("cluster").agg(pl.col("low").min(), pl.col("high").max()).sort("low")
         if (ranges["low"][1:] > ranges["high"][:-1]).all():
             return False
-    backend, frame = (people.backend, people.parts[0]) if people else (rows.table.backend, rows.frame)
-    distinct = backend.collect(frame.select("subject").unique().select(nw.len())).item()
+    distinct = rows.table.backend.collect(rows.frame.select("subject").unique().select(nw.len())).item()
     return bool(distinct < groups["rows"].sum())
 
 

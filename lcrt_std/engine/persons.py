@@ -15,7 +15,7 @@ from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.engine.view import RowView
 from lcrt_std.errors import DataError, LimitError
 from lcrt_std.formula.compiler import constant
-from lcrt_std.sources.engines.backends import Backend, Frame, Polars
+from lcrt_std.sources.engines.backends import Backend, Frame
 
 PERSON = ["cluster", "subject"]
 # A person's visits add up to one bit for each period, in doubles that hold this many exactly.
@@ -80,41 +80,23 @@ def _histories(cluster: Array, present: Array, root: Array, wide: Array) -> Hist
     return Histories(cluster, present, root, features * present[:, :, None])
 
 
-@dataclass(frozen=True)
-class People:
-    """Each person's cluster, subject, visit words, count of rows as `visits`, and sums. A part has whole clusters."""
-
-    backend: Backend
-    parts: list[Frame]
+def with_lookup(backend: Backend, frame: Frame, grid: Grid, lookup: Mapping[str, Array]) -> list[Frame]:
+    """The rows with their cells' `lookup`. Only with one can there be several parts, each of whole clusters."""
+    if not lookup:
+        return [frame]
+    small = grid.keys().with_columns(pl.Series(name, x) for name, x in lookup.items())
+    return list(attach_in_parts(backend, frame, small))
 
 
 def by_person(
-    backend: Backend,
-    frame: Frame,
-    grid: Grid,
-    lookup: Mapping[str, Array],
-    values: Mapping[str, nw.Expr],
-    compiled_for: int = 0,
-) -> People:
-    """The `values` may use the cells' `lookup`, and only with one can there be several parts.
-
-    With `compiled_for`, about so many people are summed by the compiled loops, and stay in memory.
-    """
+    backend: Backend, frame: Frame, grid: Grid, lookup: Mapping[str, Array], values: Mapping[str, nw.Expr]
+) -> list[Frame]:
+    """Each person's cluster, subject, visit words, count of rows as `visits`, and sums of the `values`, in the parts of
+    `with_lookup`."""
     words = visit_words(len(grid.periods))
-    parts = [attach(backend, frame, pl.DataFrame({"period": grid.periods, **words}), ["period"])]
-    if lookup:
-        small = grid.keys().with_columns(pl.Series(name, x) for name, x in lookup.items())
-        parts = list(attach_in_parts(backend, parts[0], small))
-    summed = {name: nw.col(name) for name in words} | dict(values)
-    if compiled_for:
-        from lcrt_std.engine.compiled.people import sum_by_person
-
-        # A period that is not on the grid has no bit.
-        filled = summed | {name: nw.col(name).fill_null(0) for name in words}
-        if (found := sum_by_person(backend, parts[0], filled, compiled_for)) is not None:
-            return People(Polars(), [nw.from_native(found.lazy())])
-    totals = {name: value.sum() for name, value in summed.items()}
-    return People(backend, [part.group_by(PERSON).agg(visits=nw.len(), **totals) for part in parts])
+    frame = attach(backend, frame, pl.DataFrame({"period": grid.periods, **words}), ["period"])
+    totals = {name: nw.col(name).sum() for name in words} | {name: value.sum() for name, value in values.items()}
+    return [part.group_by(PERSON).agg(visits=nw.len(), **totals) for part in with_lookup(backend, frame, grid, lookup)]
 
 
 def _features(view: RowView) -> list[nw.Expr]:
@@ -147,9 +129,7 @@ def _scan_visit_groups(view: RowView, grid: Grid, lookup: Mapping[str, Array], v
     named = {f"t{k}": value for k, value in enumerate(values)}
     words = list(visit_words(len(grid.periods)))
     people = by_person(view.backend, view.frame, grid, lookup, named)
-    groups, sums = sums_of_parts(
-        people.backend, people.parts, ["cluster", "visits", *words], with_products(list(named))
-    )
+    groups, sums = sums_of_parts(view.backend, people, ["cluster", "visits", *words], with_products(list(named)))
     return visit_groups(*_visits(grid, groups, words), sums, len(named))
 
 
@@ -212,9 +192,7 @@ def scan_distinct_histories(view: RowView, grid: Grid) -> Histories:
     words = list(visit_words(len(grid.periods)))
     keys = ["cluster", "visits", *words, *wide]
     most = limits.COLLECTED_ROWS // len(grid.periods)
-    query = (
-        by_person(view.backend, view.frame, grid, {}, wide).parts[0].group_by(keys).agg(rows=nw.len()).head(most + 1)
-    )
+    query = by_person(view.backend, view.frame, grid, {}, wide)[0].group_by(keys).agg(rows=nw.len()).head(most + 1)
     groups = view.backend.collect(query).sort(keys)
     if len(groups) > most:
         raise _too_large(f"over {most:,} distinct histories")

@@ -45,6 +45,16 @@ class KeyCodes:
         return np.ascontiguousarray(column.to_numpy())
 
 
+def picked(values: pl.Series, rows: Array) -> pl.Series:
+    """The commonest types do without polars' own threads, which are busy and keep a caller waiting."""
+    if values.dtype == pl.String:
+        # A copy, since a gathered text would keep all of the batch's text in memory.
+        return pl.Series(values.name, [values[row] for row in rows.tolist()], pl.String)
+    if values.dtype.is_integer() and not values.null_count():
+        return pl.Series(values.name, values.to_numpy()[rows], values.dtype)
+    return values[rows]
+
+
 class Groups:
     """Groups are numbered in the order in which they are first met."""
 

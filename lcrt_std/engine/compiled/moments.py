@@ -10,7 +10,7 @@ from lcrt_std import limits
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled import loops
 from lcrt_std.engine.compiled.features import Features, numbers_of
-from lcrt_std.engine.compiled.groups import Groups, KeyCodes
+from lcrt_std.engine.compiled.groups import Groups, KeyCodes, picked
 from lcrt_std.engine.compiled.jit import described
 from lcrt_std.engine.compiled.layout import Layout, taken
 from lcrt_std.engine.compiled.program import ONE, column
@@ -128,7 +128,7 @@ class _Tally:
         if len(first):
             if self.groups.count > scan.most_groups:
                 raise UnsuitedError
-            self.first_rows.append(pl.DataFrame([_picked(batch[x], first) for x in (*scan.keys, *scan.labels_sent)]))
+            self.first_rows.append(pl.DataFrame([picked(batch[x], first) for x in (*scan.keys, *scan.labels_sent)]))
             self._make_room()
         return group
 
@@ -151,13 +151,3 @@ def _filled(labels: pl.Series) -> pl.Series:
         return labels
     present = labels.drop_nulls()
     return labels.fill_null(present[:1]) if len(present) else pl.zeros(len(labels), pl.Int8, eager=True)
-
-
-def _picked(values: pl.Series, rows: Array) -> pl.Series:
-    """The commonest types do without polars' own threads, which are busy and keep a caller waiting."""
-    if values.dtype == pl.String:
-        # A copy, since a gathered text would keep all of the batch's text in memory.
-        return pl.Series(values.name, [values[row] for row in rows.tolist()], pl.String)
-    if values.dtype.is_integer() and not values.null_count():
-        return pl.Series(values.name, values.to_numpy()[rows], values.dtype)
-    return values[rows]

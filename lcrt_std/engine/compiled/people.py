@@ -1,66 +1,102 @@
-"""Each person's sums. Unlike the cells', they are too many for each thread to keep its own, so threads take turns."""
+"""Each person's sums over their visits: cheaply if those are adjacent rows, and otherwise by a table of everyone."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import narwhals as nw
 import numpy as np
 import polars as pl
 
-from lcrt_std.engine.compiled.features import numbers_of
-from lcrt_std.engine.compiled.groups import Groups, KeyCodes
+from lcrt_std.common.arrays import Array, batches
+from lcrt_std.engine.compiled.box import BLOCK, widen
+from lcrt_std.engine.compiled.groups import Groups, KeyCodes, picked
+from lcrt_std.engine.compiled.jit import compiled, described
 from lcrt_std.engine.compiled.layout import Layout
-from lcrt_std.engine.compiled.program import ONE, column
-from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
-from lcrt_std.sources.engines.backends import Backend, Frame
 
 
-def sum_by_person(backend: Backend, frame: Frame, values: Mapping[str, nw.Expr], expected: int) -> pl.DataFrame | None:
-    """Cluster, a code for the subject, visits, and the sum of each value. None if an id is missing."""
-    tally = _Tally(list(values), expected)
-    with backend.reading():
-        query = frame.select("cluster", "subject", **values)
-    try:
-        return tallied(backend, query, lambda: tally, tally.merge).rename({"rows": "visits"})
-    except UnsuitedError:
-        return None
+class People(NamedTuple):
+    cluster: Array  # (person,): a code
+    subject: Array  # (person,): equal for equal ids
+    sums: Array  # (person, the layout's size)
+
+    def take(self, people: slice) -> "People":
+        return People(*(x[people] for x in self))
 
 
-class _Tally:
-    # No thread adds to the memory, so none need retire.
-    nbytes = 0
+@dataclass(frozen=True)
+class Visits:
+    """Some rows, as a person's `Layout` takes them."""
 
-    def __init__(self, names: list[str], expected: int) -> None:
-        self.names, self.codes = names, KeyCodes()
+    cluster: Array  # a code
+    subject: pl.Series
+    period: Array  # its position on the grid
+    inputs: Sequence[Array]
+
+    def take(self, rows: Array) -> "Visits":
+        return Visits(self.cluster[rows], picked(self.subject, rows), self.period[rows], [x[rows] for x in self.inputs])
+
+
+def id_keys(subject: pl.Series) -> Array:
+    """Equal for equal ids. For text it is a hash, since codes would keep every id in memory."""
+    if subject.dtype.is_integer():
+        return np.ascontiguousarray(subject.to_numpy())
+    if subject.dtype.is_float():
+        return (subject.to_numpy() + 0.0).view(np.int64)
+    # A category's number may differ between batches.
+    return subject.cast(pl.String).hash().to_numpy()
+
+
+def adjacent_people(visits: Visits, layout: Layout) -> tuple[People, Array]:
+    """Takes each run of rows with one cluster and id for a person. Returns them, and the first row of each."""
+    rows, keys = len(visits.cluster), [visits.cluster, id_keys(visits.subject)]
+    person, first = np.empty(rows, np.int32), np.empty(rows + 1, np.intp)
+    first = first[: _number_runs(described(keys, rows), person, first)]
+    layout.add(sums := layout.zeros(len(first)), person, [visits.period], visits.inputs)
+    return People(keys[0][first], keys[1][first], sums), first
+
+
+@compiled()
+def _number_runs(keys: Array, run: Array, first: Array) -> int:
+    values, changes, count = np.empty(BLOCK + 1, np.int64), np.empty(BLOCK, np.int64), 1
+    run[0] = first[0] = 0
+    for start in range(1, len(run), BLOCK):
+        rows = min(BLOCK, len(run) - start)
+        for row in range(rows):
+            changes[row] = 0
+        for k in range(len(keys)):
+            widen(keys[k, 0] + (start - 1) * keys[k, 1], keys[k, 1], values, rows + 1)
+            for row in range(rows):
+                changes[row] |= values[row + 1] ^ values[row]
+        for row in range(rows):
+            # Writing every time is quicker than a branch that cannot be foreseen.
+            first[np.uintp(count)] = start + row
+            count += changes[row] != 0
+            run[np.uintp(start + row)] = count - 1
+    return count
+
+
+class Register:
+    """People whose visits come in any order. They are too many for each thread to keep its own, so threads share it."""
+
+    def __init__(self, layout: Layout, expected: int) -> None:
+        self.layout, self.codes = layout, KeyCodes()
         # One thread may number its batch's people while another adds up its own.
         self.numbering, self.adding = threading.Lock(), threading.Lock()
-        self.layout = Layout([(ONE, 0), *((column(at), 0) for at in range(len(names)))], [], [], len(names))
-        # Of each person.
-        self.clusters: list[pl.Series] = []
-        self.kind: pl.DataType = pl.Null()
-        self.people, self.sums = Groups(max(expected, 1)), self.layout.zeros(0)
+        self.groups, self.sums = Groups(max(expected, 1)), layout.zeros(0)
 
-    def add(self, batch: pl.DataFrame) -> None:
-        if batch["cluster"].null_count() or batch["subject"].null_count():
-            raise UnsuitedError
-        self.kind = batch["cluster"].dtype
-        # As categories, the clusters' names take little room however many people there are.
-        clusters = batch["cluster"].cast(self.codes.text) if self.kind == pl.String else batch["cluster"]
-        keys = [self.codes.of(clusters), self.codes.of(batch["subject"])]
-        inputs = [numbers_of(batch[name]) for name in self.names]
+    def add(self, visits: Visits) -> Array:
+        """Returns the first row of each new person."""
+        keys = [visits.cluster, self.codes.of(visits.subject)]
         with self.numbering:
-            person, first = self.people.number(keys)
-            self.clusters.append(clusters[first])
-            room = len(self.people.known)
+            person, first = self.groups.number(keys)
+            room = len(self.groups.known)
         with self.adding:
             self.sums = self.layout.with_room(self.sums, room)
-            self.layout.add(self.sums, person, [], inputs)
+            self.layout.add(self.sums, person, [visits.period], visits.inputs)
+        return first
 
-    def merge(self, _: Sequence["_Tally"]) -> pl.DataFrame:
-        if not (count := self.people.count):
-            raise UnsuitedError
-        people = {"cluster": pl.concat(self.clusters).cast(self.kind), "subject": self.people.known[:count, 1].copy()}
-        # The hash table is freed before the sums are copied.
-        self.people = Groups()
-        visits, *sums = (self.sums[:count, at] for at in self.layout.places)
-        return pl.DataFrame(people | {"rows": visits.astype(np.uint32)} | dict(zip(self.names, sums)))
+    def people(self) -> Iterator[People]:
+        """In the order in which they were met, some at a time."""
+        everyone = People(*self.groups.known[:, :2].T, self.sums)
+        return (everyone.take(part) for part in batches(self.groups.count, self.layout.size))

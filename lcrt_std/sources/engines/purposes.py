@@ -45,7 +45,7 @@ PURPOSES = {
     ),
     "engine.executors": Purpose("the table's size", "one count", True),
     "engine.compiled.moments": Purpose("main scan", STREAMED),
-    "engine.compiled.people": Purpose("sums by person", f"{ROWS}, in batches, to be summed by person in this process"),
+    "engine.compiled.attendance": Purpose("attendance", f"{ROWS}, in batches, to be summed by person in this process"),
     "engine.compiled.kernel_sums": Purpose("sums at the fitted model", STREAMED),
     "engine.diagnose.missing_counts": Purpose("missing values", "one count for each column"),
     "engine.diagnose": Purpose("find a fault", "counts, and the one value at fault", True),

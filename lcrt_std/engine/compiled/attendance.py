@@ -1,0 +1,179 @@
+"""A cohort's attendance patterns, with the same groups and sums as `engine.cohort` gets from the engine."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+import narwhals as nw
+import numpy as np
+import polars as pl
+
+from lcrt_std.common.arrays import Array
+from lcrt_std.engine.aggregate import upper_pairs
+from lcrt_std.engine.cells import Grid
+from lcrt_std.engine.compiled.features import numbers_of
+from lcrt_std.engine.compiled.groups import MIXERS, Groups, KeyCodes, picked
+from lcrt_std.engine.compiled.layout import Layout
+from lcrt_std.engine.compiled.people import People, Register, Visits, adjacent_people, id_keys
+from lcrt_std.engine.compiled.program import ONE, Tables, column
+from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
+from lcrt_std.engine.persons import visit_words
+from lcrt_std.sources.engines.backends import Backend, Frame
+
+# With fewer rows in a run of one person, in a batch of at least so many, the table is not in order of person.
+SHORTEST_RUNS, TELLING_ROWS = 1.2, 100
+
+
+class ScatteredError(UnsuitedError):
+    """Some person's rows are not together."""
+
+
+def sum_by_attendance(
+    backend: Backend, frame: Frame, grid: Grid, is_used: nw.Expr | None, values: Sequence[nw.Expr], expected: int
+) -> tuple[pl.DataFrame, Array, bool] | None:
+    """The patterns, with cluster, visits, the visit words and rows, and the same words of the rows that are used unless
+    all are; for each, the sums of `with_products` of the `values`; and whether ids repeat across clusters.
+
+    There are about `expected` people. None if an id is missing.
+    """
+    columns = {f"t{k}": value for k, value in enumerate(values)}
+    columns |= {} if is_used is None else {"used": is_used.cast(nw.Int8)}
+    with backend.reading():
+        query = frame.select("cluster", "period", "subject", **columns)
+    with suppress(UnsuitedError):
+        try:
+            groups = tallied(backend, query, (scan := _InOrder(grid, list(columns), expected)).own, scan.merge)
+        except ScatteredError:
+            groups = tallied(backend, query, (scan := _AnyOrder(grid, list(columns), expected)).own, scan.merge)
+        return groups, scan.sums(), scan.ids_repeat
+    return None
+
+
+class _Scan:
+    """The threads share it. Each sums its batch by person, and they take turns to add the people to their patterns."""
+
+    # No thread adds to the memory, so none need retire.
+    nbytes = 0
+
+    def __init__(self, grid: Grid, names: list[str], expected: int) -> None:
+        self.names, self.expected, self.periods, self.ids_repeat = names, expected, grid.periods, False
+        self.codes, self.turn = KeyCodes(), threading.Lock()
+        self.on_grid = Groups.fixed([self.codes.of(grid.periods)])
+        self.clusters, self.cluster_names = Groups(), list[pl.Series]()
+
+        tables, count = Tables(), len(names) - ("used" in names)
+        # A period that is not on the grid has no bit.
+        words = visit_words(len(grid.periods))
+        keys = {name: tables.look_up(np.append(bits, 0)[:, None], 0) for name, bits in words.items()}
+        keys |= {f"seen_{name}": keys[name] * column(count) for name in words if "used" in names}
+        self.keys, totals = ["visits", *keys], [column(at) for at in range(count)]
+        summed = [(value, 0) for value in (ONE, *keys.values(), *totals)]
+        self.by_person = Layout(summed, [ONE], [len(grid.periods)], len(names), tables)
+        self.by_pattern = Layout([(ONE, 2)], totals, [], count)
+        self.patterns, self.pattern_sums = Groups(), self.by_pattern.zeros(0)
+        self.pattern_keys: list[Array] = []
+
+    def own(self) -> "_Scan":
+        return self
+
+    def add(self, batch: pl.DataFrame) -> None:
+        raise NotImplementedError
+
+    def finish(self) -> None:
+        raise NotImplementedError
+
+    def visits_in(self, batch: pl.DataFrame) -> Visits:
+        cluster, period, subject = (batch[name] for name in ("cluster", "period", "subject"))
+        if cluster.null_count() or subject.null_count():
+            raise UnsuitedError
+        codes = self.codes.of(cluster)
+        with self.turn:
+            number, first = self.clusters.number([codes])
+            if len(first):
+                self.cluster_names.append(picked(cluster, first))
+        position = None if period.null_count() else self.on_grid.look_up([self.codes.of(period)])
+        if position is None:
+            count = len(self.periods)
+            position = period.replace_strict(self.periods, np.arange(count), default=count).to_numpy().astype(np.int32)
+        return Visits(number, subject, position, [numbers_of(batch[name]) for name in self.names])
+
+    def add_people(self, people: People) -> None:
+        columns = list(people.sums.T[np.array(self.by_person.places)])
+        keys = [people.cluster.astype(np.int64), *(x.astype(np.int64) for x in columns[: len(self.keys)])]
+        with self.turn:
+            pattern, first = self.patterns.number(keys)
+            self.pattern_keys.append(np.stack([key[first] for key in keys]))
+            self.pattern_sums = self.by_pattern.with_room(self.pattern_sums, len(self.patterns.known))
+            self.by_pattern.add(self.pattern_sums, pattern, [], columns[len(self.keys) :])
+
+    def merge(self, _: object) -> pl.DataFrame:
+        if not self.cluster_names:
+            raise UnsuitedError
+        self.finish()
+        cluster, *keys = np.hstack(self.pattern_keys)
+        people = self.pattern_sums[: len(cluster), self.by_pattern.places[0][0, 0]].astype(np.int64)
+        named: Mapping[str, Array] = dict(zip(self.keys, keys))
+        return pl.DataFrame({"cluster": pl.concat(self.cluster_names)[cluster], **named, "rows": people})
+
+    def sums(self) -> Array:
+        places = self.by_pattern.places[0]
+        return self.pattern_sums[: self.patterns.count, [places[pair] for pair in upper_pairs(len(places))[1:]]]
+
+
+class _InOrder(_Scan):
+    """For a table that has each person's rows together. Only ids are kept, to prove in the end that it had."""
+
+    def __init__(self, grid: Grid, names: list[str], expected: int) -> None:
+        super().__init__(grid, names, expected)
+        # The rows of the people at either end of a batch, who may go on in another.
+        self.ends: list[Visits] = []
+        self.ids: list[tuple[Array, Array]] = []
+        self.count = 0
+
+    def add(self, batch: pl.DataFrame) -> None:
+        visits, rows = self.visits_in(batch), len(batch)
+        people, first = adjacent_people(visits, self.by_person)
+        self.count += len(first) - 2
+        if TELLING_ROWS < rows < SHORTEST_RUNS * len(first) or self.count > 2 * self.expected:
+            raise ScatteredError
+        if len(first) < 3:
+            self.ends.append(visits.take(np.arange(rows)))
+            return
+        self.ends.append(visits.take(np.r_[: first[1], first[-1] : rows]))
+        self.add_people(whole := people.take(slice(1, -1)))
+        self.ids.append((whole.cluster, whole.subject))
+
+    def finish(self) -> None:
+        register = Register(self.by_person, 2 * len(self.ends))
+        for visits in self.ends:
+            first = register.add(visits)
+            self.ids.append((visits.cluster[first], id_keys(visits.subject)[first]))
+        self.ids_repeat = _has_repeats(np.concatenate([subject for _, subject in self.ids]))
+        if self.ids_repeat:
+            # Equal pairs mix equally. If others do by chance, that only costs the slower scan.
+            mixed = (subject.astype(np.int64) * MIXERS[0] + cluster for cluster, subject in self.ids)
+            if _has_repeats(np.concatenate(list(mixed))):
+                raise ScatteredError
+        for people in register.people():
+            self.add_people(people)
+
+
+class _AnyOrder(_Scan):
+    def __init__(self, grid: Grid, names: list[str], expected: int) -> None:
+        super().__init__(grid, names, expected)
+        self.register = Register(self.by_person, expected)
+
+    def add(self, batch: pl.DataFrame) -> None:
+        self.register.add(self.visits_in(batch))
+
+    def finish(self) -> None:
+        for people in self.register.people():
+            self.add_people(people)
+        subjects = self.register.groups.known[: self.register.groups.count, 1]
+        del self.register
+        self.ids_repeat = _has_repeats(subjects.copy())
+
+
+def _has_repeats(keys: Array) -> bool:
+    keys.sort()
+    return bool((keys[1:] == keys[:-1]).any())
