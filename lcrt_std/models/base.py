@@ -43,7 +43,7 @@ class Model(ABC):
     def influence(self, full: Array, steps: Array) -> Array:
         """The squared length of each step in the parameters, free of the outcome's units."""
         size = self.basis.size
-        variance = self.basis.grams[:, -1, -1].sum() / self.basis.unit**2
+        variance = self.basis.residual_squares / self.basis.unit**2
         return (steps[:, :size] ** 2).sum(axis=1) / variance + (steps[:, size:] ** 2).sum(axis=1)
 
     def truncation(self, full: Array, steps: Array) -> Array:

@@ -135,7 +135,7 @@ class Equations:
         centre = sums(system, moments)
         increments = np.full(len(full), DIFFERENCE_STEP)
         if self.family.is_linear:
-            increments[:size] *= 10 * np.sqrt(self.basis.grams[:, -1, -1].sum()) / self.basis.unit
+            increments[:size] *= 10 * np.sqrt(self.basis.residual_squares) / self.basis.unit
         moved = full + np.diag(increments)
         changes = [sums(*self.evaluate(moved[part])) - centre for part in batches(len(full), self.entries)]
         slopes = (np.concatenate(changes) / increments[:, None, None]).transpose(1, 2, 0)[None]

@@ -14,7 +14,7 @@ from lcrt_std.models.glm import Glm
 from lcrt_std.models.numerics.basis import Basis, pin_penalty
 from lcrt_std.models.numerics.corrected import Corrected
 from lcrt_std.models.numerics.fits import best_fit
-from lcrt_std.models.numerics.laplace import Evaluation, cell_laplace
+from lcrt_std.models.numerics.laplace import Block, Evaluation, cell_laplace
 from lcrt_std.models.numerics.optimize import minimize, positive_definite, solve
 from lcrt_std.models.numerics.patterns import RowSums
 from lcrt_std.models.numerics.person_laplace import person_laplace
@@ -57,13 +57,11 @@ class Glmm(Glm):
             other.modes = other.curvature = None
         return other
 
-    def evaluate(
-        self, parameters: Array, modes: list[Array] | None = None, with_information: bool = False
-    ) -> Evaluation:
+    def evaluate(self, parameters: Array, modes: list[Array] | None = None, block: Block = None) -> Evaluation:
         modes = modes or self._last_modes(len(parameters))
         if self.people:
-            return person_laplace(self.people, self.random, self.family, parameters, modes, with_information)
-        return cell_laplace(self.basis, self.random, self.rows, self.outcome_sums, parameters, modes, with_information)
+            return person_laplace(self.people, self.random, self.family, parameters, modes, block is not None)
+        return cell_laplace(self.basis, self.random, self.rows, self.outcome_sums, parameters, modes, block)
 
     def _last_modes(self, fits: int) -> list[Array] | None:
         if not self.modes:
@@ -75,19 +73,20 @@ class Glmm(Glm):
 
     def hessians(self, point: Array, exact: bool) -> Array:
         """(1, cluster, parameter, parameter). Unless `exact`, the coefficients' block is Fisher's."""
-        centre = self.evaluate(point[None], with_information=not exact)
+        # With person effects the exact block has no formula here, and is differenced like the rest.
+        centre = self.evaluate(point[None], block="fisher" if not exact else None if self.people else "exact")
         self.modes = centre.modes
-        # The parameters from this one on are differenced.
-        first = 0 if exact else self.basis.size
-        hessians = np.zeros((self.basis.clusters, len(point), len(point)))
+        hessians, first = centre.hessians, self.basis.size
+        if hessians is None:
+            hessians, first = np.zeros((self.basis.clusters, len(point), len(point))), 0
         moved = point + HESSIAN_STEP * np.eye(len(point))[first:]
         for part in batches(len(moved), self.entries):
             change = self.evaluate(moved[part]).gradients - centre.gradients
             hessians[:, first:][:, part] = change.swapaxes(0, 1) / HESSIAN_STEP
-        if centre.information is not None:
-            hessians[:, :first, :first] = centre.information[0]
-            hessians[:, :first, first:] = hessians[:, first:, :first].mT
-        return (hessians + hessians.mT)[None] / 2
+        hessians[:, :first, first:] = hessians[:, first:, :first].mT
+        differenced = hessians[:, first:, first:]
+        hessians[:, first:, first:] = (differenced + differenced.mT) / 2
+        return hessians[None]
 
     def start(self) -> Array:
         return self.start_from(super().solve(super().start(), FULL).parameters)
@@ -139,13 +138,17 @@ class Glmm(Glm):
         return tried[best_fit(values, np.concatenate([one.converged for one in tried]))]
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
-        everyone = np.arange(self.basis.clusters)
-        hessians = total(self.hessians(full, exact=True), everyone)
-        definite = positive_definite(hessians, 1e-4)
-        steps = solve(definite, total(self.evaluate(full[None]).gradients, everyone))
-        is_saddle = (
-            np.zeros(len(everyone), bool) if definite is hessians else np.linalg.eigvalsh(hessians)[:, 0] < -0.01
-        )
+        # The refits that follow start from these too, so the earlier ones need not be kept meanwhile.
+        self.curvature = None
+        self.curvature = full, self.hessians(full, exact=True)
+        own, count = self.curvature[1][0], self.basis.clusters
+        whole, gradients = own.sum(axis=0), total(self.evaluate(full[None]).gradients, np.arange(count))
+        steps, is_saddle = np.empty((count, len(full))), np.zeros(count, bool)
+        for part in batches(count, 16 * whole.size):
+            definite = positive_definite(hessians := whole - own[part], 1e-4)
+            steps[part] = solve(definite, gradients[part])
+            if definite is not hessians:
+                is_saddle[part] = np.linalg.eigvalsh(hessians)[:, 0] < -0.01
         return full - steps, is_saddle
 
     def marginal_mean(self, state: int, gamma: Array, others: Array) -> Array:

@@ -4,6 +4,7 @@ See "Linear mixed models" in docs/mathematics.md. `t` (fit, parameter) holds the
 """
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, incl
 from lcrt_std.models.linear import regress
 from lcrt_std.models.numerics.basis import Basis
 from lcrt_std.models.numerics.fits import best_fit
+from lcrt_std.models.numerics.nested import NestedCells
 from lcrt_std.models.numerics.optimize import Stencil, minimize, positive_definite, solve
 from lcrt_std.models.numerics.persons import PersonHistories, PersonIntercepts, Weighted, independent
 from lcrt_std.models.numerics.random_effects import RandomEffects
@@ -40,31 +42,32 @@ class Lmm(Model):
     ) -> None:
         self.basis, self.random, self.persons, self.reml = basis, random, persons, reml
         self.description = f"linear mixed model ({'REML' if reml else 'ML'}) with random {random.describe()}"
-        self.base = independent(basis)
-        self.is_nested = random.is_nested and persons is None
+        self.nested = NestedCells(basis, random) if random.is_nested and persons is None else None
         self.recent: dict[bytes, Weighted] = {}
         self.stencil = Stencil(random.size)
         self.df = _degrees_of_freedom(basis, reml)  # (cluster + 1,): each replicate's, then the whole trial's
-        self.residual_squares = basis.grams[:, -1, -1].sum()
         if self.df.min() <= 0:
             raise ModelError("The model has as many columns as there are observations; use fewer terms.")
         person_entries, person_work = (persons.entries, persons.work) if persons else (0, 0)
         self.entries = len(basis.people) * (basis.periods + 2 * basis.size) + person_entries
-        algebra = len(basis.people) * (basis.size + basis.periods * (1 if self.is_nested else 6)) ** 2
+        algebra = len(basis.people) * (basis.size + basis.periods * (1 if self.nested else 6)) ** 2
         self.work = 4 * len(self.stencil.offsets) * (algebra / 4 + 4 * self.entries + person_work)
+
+    @cached_property
+    def base(self) -> Weighted:
+        return independent(self.basis)
 
     def _woodbury_terms(self, t: Array) -> tuple[Array, Weighted, Array]:
         """For each cluster: log det V, the cross-products under S, and each column's predicted effects K Z'S^-1 X.
 
         The cross-products under the full covariance V are gram - cross' @ effects.
         """
-        weighted = self.base
         if self.persons:
             covariance = self.random.covariance(t, of_person=True)[:, 0]
             # Most points of a stencil share the person's parameters with another.
             if (key := covariance.tobytes()) not in self.recent:
                 self.recent = dict(list(self.recent.items())[-2:]) | {key: self.persons.weighted(covariance)}
-            weighted = self.recent[key]
+        weighted = self.recent[key] if self.persons else self.base
         posterior, log_det = self.random.posterior(t, weighted.periods)
         return log_det + weighted.log_det, weighted, posterior @ weighted.cross
 
@@ -72,8 +75,8 @@ class Lmm(Model):
         """Over each fit's clusters: log det V (fit,), and the cross-products under V (fit, column + 1, column + 1)."""
         size = self.basis.size + 1
         log_dets, grams = np.empty(len(t)), np.empty((len(t), size, size))
-        for part in batches(len(t), 16 * self.entries):
-            totals = self._nested_totals if self.is_nested else self._general_totals
+        totals = self.nested.totals if self.nested else self._general_totals
+        for part in batches(len(t), self.nested.entries if self.nested else 16 * self.entries):
             log_dets[part], grams[part] = totals(t[part], left_out[part])
         return log_dets, self._with_pins(grams, left_out)
 
@@ -85,23 +88,6 @@ class Lmm(Model):
         explained = weighted.cross.reshape(len(weighted.cross), -1, size).mT @ effects.reshape(len(effects), -1, size)
         log_dets = (log_det * included(left_out, self.basis.clusters)).sum(axis=1)
         return log_dets, total(weighted.gram, left_out) - explained
-
-    def _nested_totals(self, t: Array, left_out: Array) -> tuple[Array, Array]:
-        """Cell means have a covariance of diagonal plus constant, which needs no matrix for each cluster."""
-        basis, people = self.basis, self.base.periods[0].T
-        monomials, to_columns = basis.by_period
-        cluster, cell = self.random.nested_variances(t)
-        kept = included(left_out, basis.clusters)
-        cell_inflation = 1 + cell[:, None, None] * people
-        weights = people / cell_inflation * kept[:, None]
-        cluster_inflation = 1 + cluster[:, None] * weights.sum(axis=1)
-        weighted = monomials * weights[..., None]
-        sums = weighted.swapaxes(1, 2).reshape(len(t), basis.clusters, -1) @ to_columns.reshape(-1, basis.size + 1)
-        inner = basis.transform[basis.within]
-        within_cells = inner.T @ total(basis.monomial_scatter[None], left_out) @ inner
-        grams = within_cells + basis.total_of_periods(monomials.mT @ weighted)
-        grams -= sums.mT @ (sums * (cluster[:, None] / cluster_inflation)[..., None])
-        return ((np.log(cell_inflation).sum(axis=1) + np.log(cluster_inflation)) * kept).sum(axis=1), grams
 
     def _with_pins(self, grams: Array, left_out: Array) -> Array:
         return grams + self.basis.pinned(left_out, shifted=True) if self.basis.pins else grams
@@ -116,8 +102,11 @@ class Lmm(Model):
             return np.concatenate(
                 [self._criterion(*one) for one in zip(log_dets[:, None], grams[:, None], left_out[:, None])]
             )
-        fixed = np.log(roots[:, :-1]).sum(axis=1) if self.reml else 0
-        return log_dets / 2 + fixed + self.df[left_out] * np.log(roots[:, -1] / self.residual_squares**0.5)
+        return self._of_parts(log_dets, 2 * np.log(roots[:, :-1]).sum(axis=1), roots[:, -1] ** 2, left_out)
+
+    def _of_parts(self, log_dets: Array, fixed: Array, squares: Array, left_out: Array) -> Array:
+        """The criterion, from log det V, log det X'V^-1 X and the residual sum of squares."""
+        return (log_dets + fixed * self.reml + self.df[left_out] * np.log(squares / self.basis.residual_squares)) / 2
 
     def _solve(self, start: Array, left_out: Array) -> tuple[Solution, Array]:
         def objective(t: Array, fits: Array) -> tuple[Array, Array, Array]:
@@ -149,8 +138,14 @@ class Lmm(Model):
     def _replicates_at(self, points: Array) -> tuple[Array, Array]:
         """By subtraction, the criterion (replicate, point) and the coefficients (replicate, column, point)."""
         everyone, size = np.arange(self.basis.clusters), self.basis.size
+        totals = self._totals(points, FULL.repeat(len(points)))
+        if self.nested:
+            log_dets, fixed, squares, coefficients = self.nested.without_each(points, *totals)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                values = self._of_parts(log_dets, fixed, squares, everyone[:, None])
+            return np.where(np.isfinite(values), values, np.inf), coefficients.mT
         values, coefficients = np.empty((len(everyone), len(points))), np.empty((len(everyone), size, len(points)))
-        for at, (point, log_det_total, gram) in enumerate(zip(points, *self._totals(points, FULL.repeat(len(points))))):
+        for at, (point, log_det_total, gram) in enumerate(zip(points, *totals)):
             log_det, weighted, effects = self._woodbury_terms(point[None])
             for part in batches(len(everyone), 16 * gram.size):
                 own = weighted.gram[0, part] - weighted.cross[0, part].mT @ effects[0, part]

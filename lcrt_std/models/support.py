@@ -123,7 +123,7 @@ def check_variation(basis: Basis, formula: Formula, spec: Spec) -> None:
     rounding = (
         1e-13 * (spread + basis.people @ matrix.means[:, -1] ** 2) + 1e-28 * basis.unit**2 * matrix.outcome_centre**2
     )
-    unexplained = basis.grams[:, -1, -1].sum() if spec.distribution.is_linear else spread
+    unexplained = basis.residual_squares if spec.distribution.is_linear else spread
     if unexplained <= rounding:
         raise ModelError(
             f"{formula.response} is constant, or the formula explains it exactly, so no variance or correlation "

@@ -68,3 +68,18 @@ def test_the_laplace_gradient_is_that_of_its_values(family, terms):
     steps = 1e-4 * np.eye(point.size)
     differences = (model.evaluate(point + steps).values - model.evaluate(point - steps).values) / 2e-4
     np.testing.assert_allclose(model.evaluate(point).gradients[0], differences.T, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("terms", ["(1|cluster/period)", "trt:x2 + (1 + trt|cluster)", "ar1(period|cluster)"])
+def test_the_laplace_hessian_is_the_derivative_of_its_gradient(monkeypatch, family, terms):
+    monkeypatch.setattr("lcrt_std.common.arrays.BATCH_ENTRIES", 10_000)
+    data = trial(family=family, size=(3, 8), icc=0.2).filter((pl.col("cluster") != 2) | (pl.col("period") != 3))
+    model, _ = working_model(data, Spec(f"{BASE} + {terms}", family=family))
+    point, size = model.start()[0], model.basis.size
+    steps = 1e-4 * np.eye(point.size)
+    differences = (model.evaluate(point + steps).gradients - model.evaluate(point - steps).gradients) / 2e-4
+    found, expected = model.hessians(point, exact=True)[0], differences.swapaxes(0, 1)
+    np.testing.assert_allclose(found[:, :size, :size], expected[:, :size, :size], rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
+    assert not np.allclose(model.hessians(point, exact=False)[0], expected, rtol=1e-3, atol=1e-3)

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 
 import narwhals as nw
 import numpy as np
@@ -40,12 +39,14 @@ def sum_by_attendance(
     columns |= {} if is_used is None else {"used": is_used.cast(nw.Int8)}
     with backend.reading():
         query = frame.select("cluster", "period", "subject", **columns)
-    with suppress(UnsuitedError):
+    for way in (_InOrder, _AnyOrder):
+        scan = way(grid, list(columns), expected)
         try:
-            groups = tallied(backend, query, (scan := _InOrder(grid, list(columns), expected)).own, scan.merge)
+            return tallied(backend, query, scan.own, scan.merge), scan.sums(), scan.ids_repeat
         except ScatteredError:
-            groups = tallied(backend, query, (scan := _AnyOrder(grid, list(columns), expected)).own, scan.merge)
-        return groups, scan.sums(), scan.ids_repeat
+            continue
+        except UnsuitedError:
+            break
     return None
 
 

@@ -98,5 +98,5 @@ class Register:
 
     def people(self) -> Iterator[People]:
         """In the order in which they were met, some at a time."""
-        everyone = People(*self.groups.known[:, :2].T, self.sums)
+        everyone = People(self.groups.known[:, 0], self.groups.known[:, 1], self.sums)
         return (everyone.take(part) for part in batches(self.groups.count, self.layout.size))

@@ -6,6 +6,8 @@ the coefficient at zero if only one replicate cannot.
 See "Sufficient statistics" and "The orthogonal basis" in docs/mathematics.md.
 """
 
+import copy
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -74,12 +76,29 @@ class Basis:
         self.least_squares = transform.T @ (gram @ response) / self.unit**2  # (column,)
         residual = response - transform @ self.least_squares
         self.transform = np.column_stack([transform, residual])  # (monomial, column + 1): T
-        self.state_means = self.monomial_means @ self.transform  # (state, cell, column + 1)
         self.means = self.observed_monomials @ self.transform  # (cell, column + 1)
+
+    @cached_property
+    def state_means(self) -> Array:
+        """(state, cell, column + 1)"""
+        return self.monomial_means @ self.transform
 
     def by_cluster(self, by_cell: Array) -> Array:
         """Split the second-last axis, of cells, into clusters and periods."""
         return by_cell.reshape(*by_cell.shape[:-2], self.clusters, self.periods, by_cell.shape[-1])
+
+    def in_parts(self) -> Iterator[tuple[slice, "Basis"]]:
+        """A few clusters at a time, so that their matrices stay in the cache. A part serves only to turn sums of
+        features into sums of columns."""
+        for part in batches(self.clusters, 16 * (self.size + self.periods) ** 2):
+            some, cells = copy.copy(self), slice(part.start * self.periods, part.stop * self.periods)
+            some.clusters, some.people = part.stop - part.start, self.people[cells]
+            some.means, some.multiplier = self.means[cells], self.multiplier[cells]
+            yield part, some
+
+    def with_shifts(self, sums: Array, shifts: Array) -> Array:
+        """Sums of features (cell, feature) as sums of columns to which `shifts` (cluster, period, column) are added."""
+        return self.by_cluster(self.cell_columns(sums[None]))[0] + self.by_cluster(sums[:, :1]) * shifts
 
     def within_products(self, products: Array, monomials: slice | Array) -> Array:
         """(fit, cell, feature - 1, feature - 1) to (fit, cluster, monomial, monomial), over within-cell `monomials`."""
@@ -99,23 +118,36 @@ class Basis:
         gram[np.ix_(self.within, self.within)] += self.monomial_scatter[clusters].sum(axis=0)
         return gram
 
+    def grams_of(self, clusters: slice) -> Array:
+        """(cluster, column + 1, column + 1): some clusters' cross-products."""
+        means, people = self.by_cluster(self.means)[clusters], self.people.reshape(self.clusters, -1, 1)[clusters]
+        inner = self.transform[self.within]
+        return means.mT @ (people * means) + inner.T @ self.monomial_scatter[clusters] @ inner
+
     @cached_property
     def grams(self) -> Array:
-        """(cluster, column + 1, column + 1): each cluster's cross-products."""
-        means, people = self.by_cluster(self.means), self.people.reshape(self.clusters, -1, 1)
-        inner = self.transform[self.within]
         grams = np.empty((self.clusters, self.size + 1, self.size + 1))
         for part in batches(self.clusters, 16 * grams[0].size):
-            grams[part] = means[part].mT @ (people[part] * means[part]) + inner.T @ self.monomial_scatter[part] @ inner
+            grams[part] = self.grams_of(part)
         return grams
+
+    def _squares(self, columns: slice) -> Array:
+        """(cluster,): the trace of `grams` over some columns, without those matrices."""
+        means, inner = self.means[:, columns], self.transform[self.within, columns]
+        between = (np.einsum("ca,ca->c", means, means) * self.people).reshape(self.clusters, -1).sum(axis=1)
+        return between + np.tensordot(self.monomial_scatter, inner @ inner.T)
+
+    @cached_property
+    def residual_squares(self) -> float:
+        return float(self._squares(slice(-1, None)).sum())
 
     @cached_property
     def _roots_without(self) -> dict[int, tuple[Array, Array]]:
         """For each cluster that has nearly all of some direction: the columns kept without it, and their R."""
-        leverage = np.trace(self.grams[:, :-1, :-1], axis1=1, axis2=2) / self.unit**2
+        leverage = self._squares(slice(-1)) / self.unit**2
         found = {}
         for cluster in np.flatnonzero(leverage > 0.999):
-            if np.linalg.eigvalsh(self.grams[cluster, :-1, :-1])[-1] > 0.999 * self.unit**2:
+            if np.linalg.eigvalsh(self.grams_of(slice(cluster, cluster + 1))[0, :-1, :-1])[-1] > 0.999 * self.unit**2:
                 gram = self._monomial_gram(np.arange(self.clusters) != cluster)
                 kept, _, root = _orthogonalise(gram[:-1, :-1], self.matrix.combinations[:-1, self.kept])
                 found[int(cluster)] = kept, root / self.unit

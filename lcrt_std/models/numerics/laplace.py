@@ -5,6 +5,7 @@ See "The Laplace approximation" in docs/mathematics.md, whose symbols the commen
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -12,9 +13,11 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.models.numerics.basis import Basis
 from lcrt_std.models.numerics.patterns import CUMULANT, MEAN, VARIANCE, RowSums
-from lcrt_std.models.numerics.posterior import posterior_of
+from lcrt_std.models.numerics.posterior import Posterior, posterior_of
 from lcrt_std.models.numerics.random_effects import RandomEffects
 
+# Which block for the coefficients the Hessians should have, if any are wanted.
+Block = Literal["fisher", "exact"] | None
 MOST_STEPS = 100
 # Newton's method squares this in the step that follows.
 MODE_TOLERANCE = 1e-4
@@ -29,7 +32,8 @@ class Evaluation:
     # What restarts the next evaluation. For cells, the working response and its weight, (fit, cluster, period) each;
     # for people, the modes b (fit, cluster, period) and u (fit, history, 1).
     modes: list[Array]
-    information: Array | None = None  # (fit, cluster, column, column): the coefficients' Fisher information
+    # (cluster, parameter, parameter): of one fit, the Hessian's block for the coefficients, and zeros for the rest.
+    hessians: Array | None = None
 
 
 def damping(longest: Array) -> Array:
@@ -44,7 +48,7 @@ def cell_laplace(
     outcome_sums: Array,
     parameters: Array,
     modes: list[Array] | None,
-    with_information: bool,
+    block: Block,
 ) -> Evaluation:
     """For a model whose random effects all belong to the cluster."""
     grid = (len(parameters), basis.clusters, basis.periods)
@@ -53,10 +57,10 @@ def cell_laplace(
     shift, found_mode = _move_to_modes(random, rows, t, gamma, events, _first_shift(random, t, fixed, modes))
 
     terms = [CUMULANT, MEAN, KernelSum("mean", 1, 1), KernelSum("mean", 2, 1)]
-    if with_information:
-        terms.append(VARIANCE)
+    if block:
+        terms += [VARIANCE, KernelSum("mean", 2, 2), KernelSum("mean", 3, 2)] if block == "exact" else [VARIANCE]
     # The plural names have an axis of features, of which the singular ones are the constant's.
-    cumulant, means, weights, weight_slopes, *variance = rows.sums("fit", gamma, terms)
+    cumulant, means, weights, weight_slopes, *products = rows.sums("fit", gamma, terms)
     mean, weight, weight_slope = (x[:, :, 0].reshape(grid) for x in (means, weights, weight_slopes))
 
     # One more Newton step is taken to first order, without summing the rows again.
@@ -79,10 +83,33 @@ def cell_laplace(
     gradients = -np.concatenate([basis.cluster_columns(score), in_t], axis=2)
 
     found = Evaluation(np.where(found_mode, values, np.inf), gradients, [working + weight * fixed, weight])
-    if with_information:
-        cross = basis.by_cluster(basis.cell_columns(weights))
-        found.information = basis.cluster_products(variance[0]) - posterior.between(cross)
+    if block:
+        information, *higher = (x[0] for x in products)
+        bend = None
+        if higher:
+            bend = higher[0] * adjoint.reshape(-1, 1, 1) + higher[1] * posterior_variance.reshape(-1, 1, 1) / 2  # Q
+        found.hessians = _hessians(basis, posterior, information, bend, weight_slopes[0], parameters.shape[1])
     return found
+
+
+def _hessians(
+    basis: Basis, posterior: Posterior, information: Array, bend: Array | None, weight_slopes: Array, width: int
+) -> Array:
+    """From sums in each cell of one fit. Without `bend` it is Fisher's, which leaves out the log determinant."""
+    hessians = np.zeros((basis.clusters, width, width))
+    for part, some in basis.in_parts():
+        cells, covariance = slice(part.start * basis.periods, part.stop * basis.periods), posterior.matrices(part)
+        own, cross = information[None, cells], some.by_cluster(some.cell_columns(information[None, cells, 0]))[0]
+        mode_slopes = -covariance @ cross  # B
+        if bend is None:
+            found = some.cluster_products(own)[0] + mode_slopes.mT @ cross
+        else:
+            moved = some.with_shifts(weight_slopes[cells], mode_slopes)  # V
+            cross += 2 * some.with_shifts(bend[cells, 0], mode_slopes / 2)
+            found = some.cluster_products(own + bend[cells])[0] + mode_slopes.mT @ cross
+            found -= moved.mT @ (covariance**2 / 2 @ moved)
+        hessians[part, : basis.size, : basis.size] = (found + found.mT) / 2
+    return hessians
 
 
 def _first_shift(random: RandomEffects, t: Array, fixed: Array, modes: list[Array] | None) -> Array:

@@ -26,40 +26,48 @@ class NormalRows:
         self.totals = {"mean": self.people, "weighted_mean": self.people if matrix.weight is None else matrix.weight}
         self.scatter = matrix.scatter[:, :-1, :-1]  # (cell, feature - 1, feature - 1)
         self.per_person = ratio(np.ones(1), self.people)
-        self.nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
+        nodes, weights = np.polynomial.hermite_e.hermegauss(NODES)
+        self.at_nodes = np.column_stack([np.ones(NODES), nodes])
+        self.last: tuple[Array, Array, Array] | None = None
         # (power of the node, node)
-        self.moments = weights / weights.sum() * self.nodes ** np.arange(3)[:, None]
+        self.moments = weights / weights.sum() * nodes ** np.arange(3)[:, None]
         self.size = len(self.people) * max(NODES, 2 * matrix.scatter.shape[1])
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:
-        slopes = np.ascontiguousarray(gamma[:, :, 1:].swapaxes(0, 1))
-        covariance = (slopes @ self.scatter).swapaxes(0, 1) * self.per_person[:, None]
-        deviation = np.sqrt(np.abs(np.einsum("rca,rca->rc", covariance, gamma[:, :, 1:])))
-        # The features' regression on the standardized predictor.
-        direction = covariance * ratio(np.ones(1), deviation)[..., None]
-        expected = self._expected(gamma[:, :, 0].ravel(), deviation.ravel(), {term.order for term in terms})
+        deviation, direction = self._spread(gamma[:, :, 1:])
+        degrees = {order: max(x.degree for x in terms if x.order == order) for _, order, _ in terms}
+        expected = self._expected(gamma[:, :, 0].ravel(), deviation.ravel(), degrees)
         return [
-            self._of_degree(
-                term.degree, expected[term.order].reshape(3, len(gamma), -1) * self.totals[term.kernel], direction
-            )
-            for term in terms
+            self._of_degree(degree, expected[order].reshape(-1, *deviation.shape) * self.totals[kernel], direction)
+            for kernel, order, degree in terms
         ]
 
-    def _expected(self, centre: Array, deviation: Array, orders: set[int]) -> dict[int, Array]:
-        """For each order (3, fit and cell): the mean of that derivative times 1, z and z squared."""
-        found = {order: np.empty((3, len(centre))) for order in orders}
-        for part in (slice(at, at + CACHE_ENTRIES // NODES) for at in range(0, len(centre), CACHE_ENTRIES // NODES)):
-            eta = centre[part] + self.nodes[:, None] * deviation[part]
-            exp_eta = np.exp(eta.clip(-ETA_LIMIT, ETA_LIMIT))
+    def _spread(self, slopes: Array) -> tuple[Array, Array]:
+        """The predictor's standard deviation (fit, cell), and the features' regression on it when standardized."""
+        # A search for the random effects changes only the constant.
+        if self.last is None or not np.array_equal(self.last[0], slopes):
+            by_cell = np.ascontiguousarray(slopes.swapaxes(0, 1))
+            covariance = (by_cell @ self.scatter).swapaxes(0, 1) * self.per_person[:, None]
+            deviation = np.sqrt(np.abs(np.einsum("rca,rca->rc", covariance, slopes)))
+            self.last = slopes.copy(), deviation, covariance * ratio(np.ones(1), deviation)[..., None]
+        return self.last[1:]
+
+    def _expected(self, centre: Array, deviation: Array, degrees: dict[int, int]) -> dict[int, Array]:
+        """For each order (power, fit and cell): the mean of that derivative times z to each power up to its degree."""
+        found = {order: np.empty((degree + 1, len(centre))) for order, degree in degrees.items()}
+        predictor, step = np.stack([centre, deviation]), CACHE_ENTRIES // NODES
+        is_within_limit = (np.abs(centre) + self.at_nodes[-1, 1] * deviation).max() < ETA_LIMIT
+        for part in (slice(at, at + step) for at in range(0, len(centre), step)):
+            eta = self.at_nodes @ predictor[:, part]
+            exp_eta = np.exp(eta if is_within_limit else eta.clip(-ETA_LIMIT, ETA_LIMIT))
             mean = exp_eta / (1 + exp_eta) if self.family.is_binary else exp_eta
             for order, result in found.items():
-                if order >= 0:
-                    result[:, part] = self.moments @ self.family.mean_derivative(mean, order)
+                if order >= 0 or not self.family.is_binary:
+                    values = self.family.mean_derivative(mean, max(order, 0))
                 else:
                     # Beyond the limit the logistic cumulant is eta itself.
-                    result[:, part] = self.moments @ (
-                        np.maximum(np.log1p(exp_eta), eta) if self.family.is_binary else mean
-                    )
+                    values = np.log1p(exp_eta) if is_within_limit else np.maximum(np.log1p(exp_eta), eta)
+                result[:, part] = self.moments[: len(result)] @ values
         return found
 
     def _of_degree(self, degree: int, expected: Array, direction: Array) -> Array:

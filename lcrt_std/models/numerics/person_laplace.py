@@ -146,7 +146,7 @@ def person_laplace(
 
     found = Evaluation(np.where(at.found, values, np.inf), -np.concatenate([score, in_t], axis=2), at.stopped_at)
     if with_information:
-        found.information = posterior.fisher_information(columns)
+        found.hessians = np.pad(posterior.fisher_information(columns)[0], [(0, 0), *[(0, t.shape[1])] * 2])
     return found
 
 

@@ -35,9 +35,9 @@ class DensePosterior:
     def times(self, vectors: Array) -> Array:
         return times(self.matrix, vectors)
 
-    def between(self, columns: Array) -> Array:
-        """X'K X, for X (fit, cluster, period, column)."""
-        return columns.mT @ self.matrix @ columns
+    def matrices(self, clusters: slice) -> Array:
+        """(cluster, period, period): K in the first fit."""
+        return self.matrix[0, clusters]
 
     def gradient(self, mode_score: Array, net_slope: Array) -> Array:
         """As `covariance_gradient`, with M = A - A K A."""
@@ -72,9 +72,11 @@ class NestedPosterior:
             self.shared * (self.shrinkage * vectors).sum(axis=2, keepdims=True)
         )
 
-    def between(self, columns: Array) -> Array:
-        along = self.shrinkage[..., None, :] @ columns
-        return columns.mT @ (self.own[..., None] * columns + (self.shared * self.shrinkage)[..., None] * along)
+    def matrices(self, clusters: slice) -> Array:
+        shrinkage = self.shrinkage[0, clusters]
+        matrices = (self.shared[0, clusters] * shrinkage)[:, :, None] * shrinkage[:, None]
+        np.einsum("ijj->ij", matrices)[...] += self.own[0, clusters]
+        return matrices
 
     def gradient(self, mode_score: Array, net_slope: Array) -> Array:
         """The two variances multiply the sum of all the entries, and their trace."""
@@ -89,5 +91,8 @@ class NestedPosterior:
         return np.stack(gradients, axis=2) / (2 * DERIVATIVE_STEP)
 
 
-def posterior_of(random: RandomEffects, t: Array, weight: Array) -> DensePosterior | NestedPosterior:
+Posterior = DensePosterior | NestedPosterior
+
+
+def posterior_of(random: RandomEffects, t: Array, weight: Array) -> Posterior:
     return (NestedPosterior if random.is_nested else DensePosterior)(random, t, weight)
