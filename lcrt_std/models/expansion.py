@@ -22,7 +22,7 @@ from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.engine.row_source import RowSource
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included
 from lcrt_std.models.glm import Glm
-from lcrt_std.models.numerics.corrected import Corrected, Recorder, ScannedRows
+from lcrt_std.models.numerics.corrected import Asked, Corrected, Recorder, ScannedRows
 from lcrt_std.models.numerics.patterns import VARIANCE, Patterns, RowSums, mean_patterns
 
 MOST_SCANS = 8
@@ -43,7 +43,6 @@ class _Scanned:
 
     model: Glm
     centres: dict[str, Array]  # (cell, feature): each view's linear predictor
-    information: Array  # (cell, feature, feature) there; the stand-in's, unless the scan measured it
 
 
 class _Step(NamedTuple):
@@ -142,7 +141,10 @@ class Expanded(Model):
                     return None
                 expand = expand or scan >= first_expansion or (is_full and moved < READY_TO_EXPAND)
                 predict = expand or not is_full
-                scanned = self._scan(model, base, solution.parameters, left_out, expand, predict)
+                recorded = self._record(model, solution.parameters, left_out, predict)
+                # A wide model's last series is large, so it goes before the next is measured.
+                model, scanned = model.on(base), None
+                scanned = self._scan(model, base, recorded, expand)
                 advance(1)
                 model, previous = scanned.model, value
                 value = model.objective(solution.parameters, left_out)
@@ -179,36 +181,33 @@ class Expanded(Model):
             if near is not None:
                 starts = np.column_stack([solution.parameters, near[:, basis.size :]])
             with _trying():
-                rows = self._scan(independent.on(base), base, solution.parameters, left_out, True, False).model.rows
-                expanded = model.on(rows)
+                recorded = self._record(independent.on(base), solution.parameters, left_out, False)
+                expanded = self._scan(model, base, recorded, True).model
                 if found := self._iterate(expanded, base, expanded.solve(starts, left_out), left_out, 0):
                     return found
             model = model.on(self.true_rows)
             solution = model.solve(starts, left_out)
-        return self._scan(model, base, solution.parameters, left_out, True, True), solution
+        return self._scan(model, base, self._record(model, solution.parameters, left_out, True), True), solution
 
-    def _record(self, model: Glm, parameters: Array, left_out: Array, predict: bool) -> Recorder:
+    def _record(self, model: Glm, parameters: Array, left_out: Array, predict: bool) -> Asked:
         recorder = Recorder(model.rows)
         model.on(recorder).evaluate_equations(parameters)
         if predict:
             model.on(recorder).predict(parameters, left_out)
-        return recorder
+        return recorder.asked
 
-    def _scan(
-        self, model: Glm, base: RowSums, parameters: Array, left_out: Array, expand: bool, predict: bool
-    ) -> _Scanned:
-        """Measure the true sums that `model` reads at `parameters`, and correct `base` to agree with them."""
-        recorded = self._record(model, parameters, left_out, predict)
+    def _scan(self, model: Glm, base: RowSums, recorded: Asked, expand: bool) -> _Scanned:
+        """Measure the true sums that were `recorded`, and put `model` on `base` corrected to agree with them."""
         requests = {
             view: (recorded.centres[view], _terms_to_scan(terms, expand)) for view, terms in recorded.terms.items()
         }
         errors = self.source.kernel_sums(model.family, requests)
         for view, (gamma, terms) in requests.items():
             for term, approximate in zip(terms, base.sums(view, gamma[None], terms)):
-                errors[view, term] = errors[view, term] - approximate[0]
-        rows = Corrected(base, model.family, recorded.centres, errors, self.pivots)
-        information = rows.sums("fit", recorded.centres["fit"][None], [VARIANCE])[0][0]
-        return _Scanned(model.on(rows), recorded.centres, information)
+                errors[view, term] = np.subtract(errors[view, term], approximate[0], out=approximate[0])
+        return _Scanned(
+            model.on(Corrected(base, model.family, recorded.centres, errors, self.pivots)), recorded.centres
+        )
 
     def _step(self, scanned: _Scanned, parameters: Array, left_out: Array, predict: bool) -> _Step:
         """From the scan's centres."""
@@ -216,7 +215,9 @@ class Expanded(Model):
         arrived = self._record(scanned.model, parameters, left_out, predict).centres
         # (cell, view, feature)
         changes = np.stack([arrived[view] - centre for view, centre in scanned.centres.items()], axis=1)
-        information, scatter = scanned.information, self.basis.matrix.scatter[:, :-1, :-1]
+        # The stand-in's, unless the scan measured it.
+        information = scanned.model.rows.sums("fit", scanned.centres["fit"][None], [VARIANCE])[0][0]
+        scatter = self.basis.matrix.scatter[:, :-1, :-1]
         squares = (changes @ information * changes)[used].sum(axis=(0, 2)) / information[used, 0, 0].sum()
         within = np.sqrt(np.abs((changes[..., 1:] @ scatter * changes[..., 1:])[used].sum(axis=2)))
         length, farthest = np.sqrt(np.abs(squares).max()), (np.abs(changes[used, :, 0]) + within).max()

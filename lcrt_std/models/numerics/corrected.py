@@ -4,7 +4,7 @@ See "The expansion" in docs/mathematics.md.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -138,15 +138,20 @@ class _Series:
         return result
 
 
+class Asked(NamedTuple):
+    """Of each view, the last predictor (cell, feature) and all the terms."""
+
+    centres: dict[str, Array]
+    terms: dict[str, set[KernelSum]]
+
+
 class Recorder:
-    """Passes calls through, and keeps the last predictor and all the terms asked of each view."""
+    """Passes calls through, and keeps what they asked."""
 
     def __init__(self, base: RowSums) -> None:
-        self.base, self.size = base, base.size
-        self.centres: dict[str, Array] = {}  # (cell, feature) for each view
-        self.terms: dict[str, set[KernelSum]] = {}
+        self.base, self.size, self.asked = base, base.size, Asked({}, {})
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:
-        self.centres[view] = gamma[0].copy()
-        self.terms.setdefault(view, set()).update(terms)
+        self.asked.centres[view] = gamma[0].copy()
+        self.asked.terms.setdefault(view, set()).update(terms)
         return self.base.sums(view, gamma, terms)
