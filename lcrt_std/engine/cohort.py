@@ -28,7 +28,7 @@ from lcrt_std.engine.rows import Rows, State
 from lcrt_std.engine.view import RowView
 from lcrt_std.errors import DataError, Notes, label, plural
 from lcrt_std.formula.compiler import constant
-from lcrt_std.sources.engines.backends import Frame
+from lcrt_std.sources.engines.backends import Frame, distinct_rows
 from lcrt_std.spec import Spec
 
 
@@ -155,7 +155,7 @@ def do_ids_repeat(rows: Rows, groups: pl.DataFrame) -> bool:
         ranges = groups.group_by("cluster").agg(pl.col("low").min(), pl.col("high").max()).sort("low")
         if (ranges["low"][1:] > ranges["high"][:-1]).all():
             return False
-    distinct = rows.table.backend.collect(rows.frame.select("subject").unique().select(nw.len())).item()
+    distinct = rows.table.backend.collect(distinct_rows(rows.frame.select("subject")).select(nw.len())).item()
     return bool(distinct < groups["rows"].sum())
 
 

@@ -19,7 +19,7 @@ from lcrt_std.formula.implied import rows_are_sized
 from lcrt_std.formula.leaks import check_outcome
 from lcrt_std.formula.syntax import Call, Name, Node, Text, is_call
 from lcrt_std.formula.terms import Formula
-from lcrt_std.sources.engines.backends import Backend, Frame
+from lcrt_std.sources.engines.backends import Backend, Frame, distinct_rows
 from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import Need, Table
@@ -302,7 +302,7 @@ def guard_keys(table: Table, spec: Spec, frame: Frame, pilot: dict[str, Any] | N
     clusters, periods = pilot["clusters"] or 0, pilot["periods"] or 0
     refuse_too_many(spec, clusters, periods)
     if pilot["rows"] == PILOT_ROWS and clusters > limits.CLUSTERS // 8:
-        some = frame.select("cluster").unique().head(limits.CLUSTERS + 1)
+        some = distinct_rows(frame.select("cluster")).head(limits.CLUSTERS + 1)
         refuse_too_many(spec, len(table.backend.collect(some)), periods)
 
 

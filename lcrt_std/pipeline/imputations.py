@@ -27,6 +27,7 @@ from lcrt_std.pipeline.data_sets import DataSet, DataSets, note_dropped_rows
 from lcrt_std.pipeline.imputed_sums import from_imputed_sums
 from lcrt_std.pipeline.stack import SHARED, Stack, as_stack, opened_imputations
 from lcrt_std.pipeline.subgroups import subgroup_tables
+from lcrt_std.sources.engines.backends import distinct_rows
 from lcrt_std.sources.table import Table, open_table
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.digest import digest
@@ -63,7 +64,7 @@ def _scanned(
 
 def _imputation_numbers(table: Table, column: str, shared: bool) -> list[Any]:
     table.expect_scans()
-    distinct = table.frame.select(copy=table.column(column)).unique().head(limits.IMPUTATIONS + 2)
+    distinct = distinct_rows(table.frame.select(copy=table.column(column))).head(limits.IMPUTATIONS + 2)
     values = table.backend.collect(distinct)["copy"]
     if values.null_count():
         nulls = table.frame.filter(table.column(column).is_null()).select(nw.len())

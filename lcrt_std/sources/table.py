@@ -7,7 +7,7 @@ from typing import Any, Literal
 import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes, label, listing
-from lcrt_std.sources.engines.backends import Backend, Frame
+from lcrt_std.sources.engines.backends import Backend, Frame, distinct_rows
 from lcrt_std.sources.engines.watch import CHECKSUM, Watch, with_checksum
 from lcrt_std.sources.formats import paths
 from lcrt_std.sources.inputs import open_any
@@ -55,7 +55,7 @@ class Table:
         """Up to `most` of a column's values, sorted."""
         self.expect_scans()
         alias = self.aliases[name]
-        values = self.frame.select(alias).drop_nulls().unique().sort(alias).head(most)
+        values = distinct_rows(self.frame.select(alias).drop_nulls()).sort(alias).head(most)
         return self.backend.collect(values)[alias].sort().to_list()
 
     def is_empty(self) -> bool:

@@ -1,7 +1,7 @@
 """A cohort's attendance patterns, with the same groups and sums as `engine.cohort` gets from the engine."""
 
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import narwhals as nw
 import numpy as np
@@ -113,7 +113,7 @@ class _Scan:
         self.finish()
         cluster, *keys = np.hstack(self.pattern_keys)
         people = self.pattern_sums[: len(cluster), self.by_pattern.places[0][0, 0]].astype(np.int64)
-        named: Mapping[str, Array] = dict(zip(self.keys, keys))
+        named = dict(zip(self.keys, keys))
         return pl.DataFrame({"cluster": pl.concat(self.cluster_names)[cluster], **named, "rows": people})
 
     def sums(self) -> Array:

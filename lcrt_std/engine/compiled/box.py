@@ -55,7 +55,7 @@ def widen(address: int, size: int, into: Array, rows: int) -> None:
 
 
 @compiled()
-def distinct_rows(keys: Array, first: int, rows: int) -> int:
+def rows_to_look_up(keys: Array, first: int, rows: int) -> int:
     """1 if so many rows from the `first` have the same keys, as most blocks of sorted data do, and otherwise `rows`."""
     for k in range(len(keys)):
         size, changes = keys[k, 1], np.uint8(0)
@@ -72,7 +72,7 @@ def _fill(keys: Array, ranges: Array, groups: Array, group: Array) -> int:
     values, place, missed = np.empty(BLOCK, np.int64), np.empty(BLOCK, np.int64), 0
     for first in range(0, len(group), BLOCK):
         count, found = min(BLOCK, len(group) - first), column_at(group.ctypes.data + first * 4, np.int32)
-        rows = distinct_rows(keys, first, count)
+        rows = rows_to_look_up(keys, first, count)
         for row in range(rows):
             place[row] = 1
         for k in range(len(keys)):

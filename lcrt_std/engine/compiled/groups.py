@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
-from lcrt_std.engine.compiled.box import EMPTY, Box, distinct_rows, widen
+from lcrt_std.engine.compiled.box import EMPTY, Box, rows_to_look_up, widen
 from lcrt_std.engine.compiled.jit import compiled, described
 from lcrt_std.engine.compiled.vectors import prefetch
 
@@ -131,7 +131,7 @@ def _number(
     block, mask = np.zeros((WIDTH + 1, BLOCK), np.int64), len(slots) - 1
     for first in range(start, len(group), BLOCK):
         rows = min(BLOCK, len(group) - first)
-        distinct, found = distinct_rows(keys, first, rows), EMPTY
+        distinct, found = rows_to_look_up(keys, first, rows), EMPTY
         for k in range(len(keys)):
             widen(keys[k, 0] + first * keys[k, 1], keys[k, 1], block[k], distinct)
         for row in range(distinct):

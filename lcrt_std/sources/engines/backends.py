@@ -48,6 +48,12 @@ def neutral_column(name: str, is_text: bool, is_zoned: bool, is_float: bool = Fa
     return f"{value}{BINARY if is_text or is_zoned else ''} AS {quoted(name)}"
 
 
+def distinct_rows(frame: Frame) -> Frame:
+    """Narwhals' own `unique` is a window function, for which every engine but polars holds all the rows."""
+    names = frame.collect_schema().names()
+    return frame.group_by(names).agg(repeats=nw.len()).select(names)
+
+
 class Backend(ABC):
     name: str
     # Whether its own tables compute the SQL of derive= and where=, as it is written.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import narwhals as nw
 import polars as pl
 
-from lcrt_std.sources.engines.backends import Backend, Frame, Polars
+from lcrt_std.sources.engines.backends import Backend, Frame, Polars, distinct_rows
 from lcrt_std.sources.opened import ORIGIN
 from lcrt_std.sources.values.spelling import SPACES, decimal_shown
 
@@ -62,7 +62,7 @@ class Census:
 
     def distinct(self, alias: str, test: Test, most: int) -> list[str]:
         text = self.frame.select(value=trimmed(alias, self.backend))
-        found = self.backend.collect(text.filter(test(nw.col("value"))).unique().head(most))
+        found = self.backend.collect(distinct_rows(text.filter(test(nw.col("value")))).head(most))
         return sorted(found["value"])
 
     def values(self, alias: str) -> list[str]:

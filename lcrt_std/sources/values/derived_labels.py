@@ -7,7 +7,7 @@ from typing import Any
 import narwhals as nw
 
 from lcrt_std.errors import Notes
-from lcrt_std.sources.engines.backends import quoted
+from lcrt_std.sources.engines.backends import distinct_rows, quoted
 from lcrt_std.sources.opened import Opened, Request, Source
 from lcrt_std.sources.values import wording
 from lcrt_std.sources.values.expressions import apply_expressions, parse_expressions, with_inputs
@@ -53,7 +53,7 @@ def with_derived_labels(before: Opened, after: Opened, source: Source, request: 
 def _distinct_pairs(opened: Opened, first: str, second: str) -> list[tuple[Any, Any]]:
     backend, positions = opened.backend, [opened.columns.index(name) for name in (first, second)]
     with backend.reading():
-        pairs = nw.from_native(backend.pick(opened.native, positions, ["code", "value"])).drop_nulls().unique()
+        pairs = distinct_rows(nw.from_native(backend.pick(opened.native, positions, ["code", "value"])).drop_nulls())
     return [(code_of(code), code_of(value)) for code, value in backend.collect(pairs).rows()]
 
 

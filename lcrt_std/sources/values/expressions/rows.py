@@ -8,7 +8,7 @@ from typing import Any
 import narwhals as nw
 import polars as pl
 
-from lcrt_std.sources.engines.backends import quoted
+from lcrt_std.sources.engines.backends import distinct_rows, quoted
 from lcrt_std.sources.formats.database import connect, enum_type, handed_zone
 from lcrt_std.sources.opened import Opened
 from lcrt_std.sources.values.expressions.values import Value
@@ -44,7 +44,7 @@ class ExpressionRows(ABC):
         frame = nw.from_native(self.with_values(named)).select(*named)
         if all(value.constant is not None or not value.columns for value in values):
             frame = frame.head(1)
-        return self.backend.collect(frame.drop_nulls().unique().head(most)).sort(*named)
+        return self.backend.collect(distinct_rows(frame.drop_nulls()).head(most)).sort(*named)
 
     def first(self, value: Value) -> Any:
         """One of its values, or None. Unlike `distinct`, this needs no whole pass."""
