@@ -6,6 +6,10 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import duckdb
 import pytest
 
+import lcrt_std
+from lcrt_std.engine import executors
+from lcrt_std.sources.engines.backends import Backend
+
 ENGINES = ("polars", "duckdb", "spark", "postgres", "clickhouse", "sqlite")
 
 
@@ -34,3 +38,31 @@ def on_engine(request):
         return lambda frame: frame.lazy()
     connection = duckdb.connect()
     return lambda frame: connection.from_arrow(frame.to_arrow())
+
+
+@pytest.fixture
+def both(monkeypatch):
+    """What each executor makes of an analysis: a result, or the text of an error. The rows come in several batches."""
+    streams, stream = [], Backend.stream
+
+    def in_batches(backend, frame, consume):
+        def sliced(batches, interrupt):
+            return consume((part for batch in batches for part in batch.iter_slices(333)), interrupt)
+
+        streams.append(frame)
+        return stream(backend, frame, sliced)
+
+    monkeypatch.setattr(Backend, "stream", in_batches)
+
+    def run(analyse):
+        found = []
+        for executor in ("expressions", "compiled"):
+            monkeypatch.setenv(executors.VARIABLE, executor)
+            try:
+                found.append(analyse())
+            except lcrt_std.LcrtError as error:
+                found.append(f"{type(error).__name__}: {error}")
+            assert bool(streams) == (executor == "compiled")
+        return found
+
+    return run

@@ -1,6 +1,7 @@
 """A table that is updated while it is analysed gives the result of one of its versions, or an error."""
 
 import itertools
+import logging
 
 import duckdb
 import polars as pl
@@ -9,6 +10,7 @@ import statsmodels.api as sm
 from support import BASE, assert_agree, numbers, trial
 
 import lcrt_std
+from lcrt_std.engine import planner
 from lcrt_std.sources.engines.backends import Backend
 
 ANALYSES = {
@@ -61,6 +63,60 @@ def test_an_update_before_any_scan(monkeypatch, name):
             else:
                 assert_agree(found, min(old, new, key=lambda version: abs(version - found).max()), 1e-5)
     assert noticed or scans == 2
+
+
+# Each leaves every cell's count and its total of the outcome as they were.
+SMALL_CHANGES = {
+    "a covariate": "x2 = x2 + 0.001 * (rowid = 5)::INT",
+    "a weight": "days = days + (rowid = 5)::INT",
+    "a level": "grade = if(rowid = 5, if(grade = 'low', 'mid', 'low'), grade)",
+    "outcomes that swap rows": "y = if(rowid < 2, 1 - y, y)",
+}
+CHANGES = SMALL_CHANGES | {
+    "an outcome": "y = if(rowid = 5, 1 - y, y)",
+    "a cluster": "cluster = if(rowid = 5, 99, cluster)",
+}
+ROUTES = {
+    "patterns": ("expressions", "auto"),
+    "engine": ("expressions", "expansion"),
+    "loops": ("compiled", "expansion"),
+}
+
+
+@pytest.mark.xdist_group("compiled")
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_change_after_the_main_scan(monkeypatch, route, change):
+    rows = trial(family="binomial").sort("cluster", "period", "y")
+    last_of_cell = len(rows.filter(cluster=1, period=1)) - 1
+    rows = pl.concat([rows[last_of_cell], rows[:last_of_cell], rows[last_of_cell + 1 :]])
+    assert rows["y"][:2].to_list() == [1, 0]
+    connection, execute = duckdb.connect(), planner.execute
+    connection.from_arrow(rows.to_arrow()).create("visits")
+    monkeypatch.setenv("LCRT_STD_EXECUTOR", ROUTES[route][0])
+    options = {"family": "binomial", "weights": "days", "refits": ROUTES[route][1]}
+
+    def then_change(*given):
+        found = execute(*given)
+        connection.execute(f"UPDATE visits SET {CHANGES[change]}")
+        return found
+
+    monkeypatch.setattr(planner, "execute", then_change)
+    with pytest.raises(lcrt_std.SourceChangedError):
+        lcrt_std.fit(connection.table("visits"), BASE + " + grade", **options)
+
+
+@pytest.mark.xdist_group("compiled")
+@pytest.mark.parametrize("route", ROUTES)
+def test_a_steady_source_needs_no_checksum_whatever_its_scale(monkeypatch, caplog, on_engine, route):
+    far, tiny = pl.col("x2") ** 2 + 1e9 * pl.col("cluster"), pl.col("x2") ** 3 * 1e-12
+    rows = trial(family="poisson").with_columns(far=far, tiny=tiny, w=pl.col("days") ** 4, x1=pl.col("x1") * 1e12)
+    monkeypatch.setenv("LCRT_STD_EXECUTOR", ROUTES[route][0])
+    options = {"family": "poisson", "weights": "w", "person_time": "days", "refits": ROUTES[route][1]}
+    with caplog.at_level(logging.DEBUG, "lcrt_std"):
+        result = lcrt_std.fit(on_engine(rows), BASE + " + far + tiny", **options)
+    assert "checksum" not in [record.scan for record in caplog.records if hasattr(record, "scan")]
+    assert_agree(result, lcrt_std.fit(rows, BASE + " + far + tiny", **options), 1e-4)
 
 
 def test_rounding_that_differs_between_scans_is_no_change():

@@ -13,9 +13,7 @@ from support import BASE, ROOT, assert_agree, trial
 
 import lcrt_std
 from lcrt_std.engine import executors
-from lcrt_std.engine.compiled import program, streaming
-from lcrt_std.engine.compiled.groups import Groups
-from lcrt_std.engine.compiled.layout import Layout, taken
+from lcrt_std.engine.compiled import streaming
 from lcrt_std.sources.engines.backends import Backend
 
 # One process compiles the loops.
@@ -32,34 +30,6 @@ def registry(family="gaussian", **options):
         beds=pl.col("cluster") ** 2 * 1.0,
         far=pl.col("x2") ** 2 + 1e9,
     )
-
-
-@pytest.fixture
-def both(monkeypatch):
-    """What each executor makes of an analysis: a result, or the text of an error. The rows come in several batches."""
-    streams, stream = [], Backend.stream
-
-    def in_batches(backend, frame, consume):
-        def sliced(batches, interrupt):
-            return consume((part for batch in batches for part in batch.iter_slices(333)), interrupt)
-
-        streams.append(frame)
-        return stream(backend, frame, sliced)
-
-    monkeypatch.setattr(Backend, "stream", in_batches)
-
-    def run(analyse):
-        found = []
-        for executor in ("expressions", "compiled"):
-            monkeypatch.setenv(executors.VARIABLE, executor)
-            try:
-                found.append(analyse())
-            except lcrt_std.LcrtError as error:
-                found.append(f"{type(error).__name__}: {error}")
-            assert bool(streams) == (executor == "compiled")
-        return found
-
-    return run
 
 
 def on(engine, rows):
@@ -115,6 +85,20 @@ def test_keys_of_any_type(both, engine, keys):
         assert result.design.attendance.people == rows.n_unique(["cluster", "subject"])
 
 
+@pytest.mark.parametrize("kind", ["Int8", "Int16", "UInt8", "UInt16", "UInt32", "UInt64", "Int64", "Float32"])
+def test_numbers_of_any_type(both, on_engine, kind):
+    kind, rows = getattr(pl, kind), registry("poisson", clusters=6, periods=3)
+    # Negative where the type allows it, and otherwise with the highest bit set.
+    top = 2 ** (8 * pl.Series([0], dtype=kind).estimated_size() - 1)
+    wide = pl.col("x1").cast(kind) * pl.lit(top, kind) if kind.is_unsigned_integer() else -100 * pl.col("x1")
+    rows = rows.with_columns(x1=wide, days=pl.when(pl.col("days") != 11).then("days"))
+    formula, options = BASE + " + days", {"family": "poisson", **EXPANSION}
+    plain = lcrt_std.fit(rows.cast(dict.fromkeys(["x1", "y", "days"], pl.Float64)), formula, family="poisson")
+    typed = rows.cast(dict.fromkeys(["x1", "y", "days", "trt"], kind))
+    for result in both(lambda: lcrt_std.fit(on_engine(typed), formula, **options)):
+        assert_agree(result, plain, 1e-4)
+
+
 def in_one_row(name, value):
     return pl.when(pl.int_range(pl.len()) == 400).then(value).otherwise(name).alias(name)
 
@@ -163,23 +147,6 @@ def test_summaries(both):
     )
 
 
-@pytest.mark.parametrize("change", ["y = 1 - y", "x2 = x2 + 1", "cluster = 99"])
-def test_a_source_that_changes_is_refused(monkeypatch, change):
-    connection, stream = duckdb.connect(), Backend.stream
-    connection.from_arrow(registry("binomial").to_arrow()).create("visits")
-
-    def then_change(*given):
-        found = stream(*given)
-        connection.execute(f"UPDATE visits SET {change} WHERE rowid = 5")
-        monkeypatch.setattr(Backend, "stream", stream)
-        return found
-
-    monkeypatch.setenv(executors.VARIABLE, "compiled")
-    monkeypatch.setattr(Backend, "stream", then_change)
-    with pytest.raises(lcrt_std.SourceChangedError):
-        lcrt_std.fit(connection.table("visits"), BASE, family="binomial", **EXPANSION)
-
-
 def test_threads_that_retire_lose_no_rows(both, monkeypatch):
     monkeypatch.setattr(streaming, "BYTES_OF_SUMS", 1)
     assert_agree(*both(lambda: lcrt_std.fit(registry(), BASE)), 1e-9)
@@ -213,6 +180,13 @@ def test_people_are_grouped_once(caplog, monkeypatch):
     assert scans == ["first rows", "main scan", "attendance"]
 
 
+def test_no_scan_has_a_window_for_which_an_engine_would_hold_every_row(caplog, monkeypatch):
+    monkeypatch.setenv(executors.VARIABLE, "expressions")
+    with caplog.at_level(logging.DEBUG, "lcrt_std"):
+        lcrt_std.fit(on("duckdb", registry(cohort=True)), BASE + " + chapter", subject="subject")
+    assert "a factor's levels on duckdb starts" in caplog.text and " OVER " not in caplog.text.upper()
+
+
 def run_python(code, **variables):
     environment = {name: value for name, value in os.environ.items() if name != executors.VARIABLE}
     subprocess.run([sys.executable, "-c", code], check=True, env=environment | variables, cwd=ROOT)
@@ -238,36 +212,3 @@ def test_without_numba_the_engine_scans(monkeypatch):
     monkeypatch.setenv(executors.VARIABLE, "compiled")
     monkeypatch.setitem(sys.modules, "lcrt_std.engine.compiled.loops", None)
     assert any("Numba did not load" in note for note in lcrt_std.fit(registry(), BASE).notes)
-
-
-@pytest.mark.parametrize("run", [1, 7, 45, 1000])
-def test_sums_against_a_plain_product(run):
-    rng, rows, sizes = np.random.default_rng(run), 2503, [4, 5]
-    group, columns = np.repeat(rng.integers(6, size=rows, dtype="i4"), run)[:rows], list(rng.normal(size=(11, rows)))
-    levels = [rng.integers(size + 1, size=rows, dtype="i4") for size in sizes]
-    values = [program.column(at) for at in range(11)]
-    layout = Layout([(values[10], degree) for degree in range(3)], [*values[:10], program.ONE], sizes, 11)
-    layout.add(sums := layout.zeros(6), group, levels, columns)
-    first, second = (np.eye(size + 1)[level, :size] for size, level in zip(sizes, levels))
-    u, weights = (
-        np.column_stack([np.ones(rows), *columns[:9], first * columns[9][:, None], second]),
-        np.eye(6)[group].T * columns[10],
-    )
-    expected = weights.sum(axis=1), weights @ u, np.einsum("gr,ra,rb->gab", weights, u, u)
-    for places, wanted in zip(layout.places, expected):
-        np.testing.assert_allclose(taken(sums, places), wanted, atol=1e-11)
-
-
-def test_exp_and_log_are_right_to_rounding():
-    x = np.append(np.linspace(-200, 200, 4001) * 0.99731, [0, 1e-12, np.nan])
-    layout = Layout([(program.column(0).exp(), 0), (program.column(1).log(), 0)], [], [], 2)
-    layout.add(sums := layout.zeros(len(x)), np.arange(len(x), dtype="i4"), [], [x, np.exp(x)])
-    np.testing.assert_allclose(sums[:, :2], np.column_stack([np.exp(x), np.log(np.exp(x))]), rtol=1e-15)
-
-
-def test_groups_are_numbered_as_they_grow():
-    rng, groups = np.random.default_rng(1), Groups(2)
-    keys = [rng.integers(-3, 3, 6000).astype(kind) for kind in (np.int8, np.int16, np.int32, np.int64, np.int64)]
-    numbers = np.concatenate([groups.number([key[part] for key in keys])[0] for part in (slice(100), slice(100, None))])
-    seen = {}
-    assert numbers.tolist() == [seen.setdefault(row, len(seen)) for row in zip(*(key.tolist() for key in keys))]

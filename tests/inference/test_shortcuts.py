@@ -73,6 +73,16 @@ def test_one_step_needs_few_exact_refits(family, terms, options):
     assert record.exact < record.fits / 2
 
 
+@pytest.mark.parametrize("reml", [True, False])
+def test_a_linear_mixed_model_with_clusters_of_high_leverage(reml):
+    data = trial(clusters=150, size=(10, 30))
+    remote = pl.col("cluster").replace_strict({3: 400.0, 9: -25.0}, default=pl.col("cluster").sin())
+    nearly_own = pl.col("x2") ** 2 * pl.when(cluster=20).then(1).otherwise(1e-4)
+    data = data.with_columns(remote=remote, nearly_own=nearly_own, own=(pl.col("cluster") == 7) & (pl.col("x1") == 1))
+    record = compare(data, BASE + " + remote + nearly_own + own" + NESTED, reml=reml)
+    assert "Newton" in record.method
+
+
 def test_the_check_is_what_makes_a_shortcut_safe(monkeypatch):
     monkeypatch.setattr(jackknife, "TOLERANCE", np.inf)
     with pytest.raises(AssertionError, match="off by"):

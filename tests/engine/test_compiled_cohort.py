@@ -1,0 +1,95 @@
+"""The compiled scan of a cohort, whose route depends on the order of the rows, against the engine's own."""
+
+import dataclasses
+
+import numpy as np
+import polars as pl
+import pytest
+from support import BASE, assert_agree, trial
+
+import lcrt_std
+from lcrt_std.engine.compiled import attendance
+
+# One process compiles the loops.
+pytestmark = pytest.mark.xdist_group("compiled")
+MODEL = BASE + " + (1|cluster) + (1|subject)"
+PERSON, AT = ["cluster", "subject"], pl.int_range(pl.len())
+
+
+def cohort(**options):
+    rows = trial(cohort=True, dropout=0.15, **{"size": (40, 80), "clusters": 6} | options)
+    return rows.filter(AT % 11 > 0).with_columns(subject=pl.struct(PERSON).rank("dense").cast(pl.Int64))
+
+
+@pytest.fixture
+def tables_of_people(monkeypatch):
+    made, start = [], attendance._AnyOrder.__init__
+    monkeypatch.setattr(attendance._AnyOrder, "__init__", lambda *given: made.append(1) or start(*given))
+    return made
+
+
+def assert_same(found, expected, rows):
+    assert_agree(found, expected, 1e-6)
+    assert (found.warnings, found.notes) == (expected.warnings, expected.notes)
+    ours, theirs = (dataclasses.asdict(result.design.attendance) for result in (found, expected))
+    assert ours.pop("by_period").equals(theirs.pop("by_period"))
+    np.testing.assert_equal(ours, theirs)
+    assert ours["people"] == rows.n_unique(PERSON)
+    assert ours["ids_repeat"] == (rows.n_unique("subject") < rows.n_unique(PERSON))
+
+
+def with_a_row_moved(rows, at):
+    rows = rows.sort(PERSON)
+    return pl.concat([rows[:at], rows[at + 1 : -100], rows[at], rows[-100:]])
+
+
+# Each order, and whether it has every person's rows together.
+ORDERS = {
+    "by person": (lambda rows: rows.sort(PERSON), True),
+    "by id": (lambda rows: rows.sort("subject", "cluster", descending=True), True),
+    "by cell": (lambda rows: rows.sort("cluster", "period"), False),
+    "shuffled": (lambda rows: rows, False),
+    "two halves": (lambda rows: rows.sort(pl.col("period") > 2, *PERSON), False),
+    "one row astray": (lambda rows: with_a_row_moved(rows, 150), False),
+    "the first row astray": (lambda rows: with_a_row_moved(rows, 0), False),
+}
+IDS = {
+    "numbers": pl.col("subject"),
+    "numbers that restart": pl.col("subject").rank("dense").over("cluster").cast(pl.UInt8),
+    "text": pl.format("patient number {}", "subject"),
+    "text that restarts": pl.col("subject").rank("dense").over("cluster").cast(str).cast(pl.Categorical),
+    "singles": (pl.col("subject") - 9.5).cast(pl.Float32),
+    "long": pl.col("subject").cast(pl.UInt64) * 2**54,
+}
+
+
+@pytest.mark.parametrize(
+    ("order", "ids"),
+    [(order, ids) for order in ORDERS for ids in IDS if order in ("by person", "one row astray") or "numbers" in ids],
+)
+def test_any_order_of_rows(both, tables_of_people, order, ids):
+    arrange, is_together = ORDERS[order]
+    rows = arrange(cohort().with_columns(subject=IDS[ids]))
+    expected, found = both(lambda: lcrt_std.fit(rows, MODEL, subject="subject"))
+    assert_same(found, expected, rows)
+    assert bool(tables_of_people) != is_together
+
+
+def test_more_periods_than_one_word_holds(both, on_engine):
+    rows = cohort(periods=56, size=5, design="parallel").sort(PERSON)
+    expected, found = both(lambda: lcrt_std.fit(on_engine(rows), "y ~ trt + x2 + (1|subject)", subject="subject"))
+    assert_same(found, expected, rows)
+
+
+def test_a_period_in_which_nobody_was_seen(both):
+    rows = cohort().with_columns(y=pl.when(pl.col("period") < 4).then("y")).sort(PERSON)
+    expected, found = both(lambda: lcrt_std.fit(rows, MODEL, subject="subject"))
+    assert_same(found, expected, rows)
+
+
+@pytest.mark.parametrize("at", [0, 150, 332])
+def test_a_repeated_visit_far_from_its_twin(both, at):
+    rows = cohort().sort(PERSON)
+    rows = pl.concat([rows[:-100], rows[at], rows[-100:]])
+    expected, found = both(lambda: lcrt_std.fit(rows, MODEL, subject="subject"))
+    assert found == expected and "has 2 rows in" in found
