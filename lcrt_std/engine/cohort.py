@@ -62,17 +62,17 @@ class AttendancePatterns:
     ids_repeat: bool
 
 
-def scan_attendance(rows: Rows, grid: Grid, all_used: bool, compiled_for: int = 0) -> AttendancePatterns:
+def scan_attendance(rows: Rows, grid: Grid, all_used: bool, counts: pl.DataFrame | None = None) -> AttendancePatterns:
     """Also refuses a missing id, and a person with two rows in a period.
 
-    If the rows are `all_used`, the model's columns need not be read again. With `compiled_for`, about so many people
-    are summed by the compiled loops.
+    If the rows are `all_used`, the model's columns need not be read again. With `counts`, the groups of the main
+    scan, the people are summed by the compiled loops.
     """
-    return _scan(rows, grid, all_used, {}, [], compiled_for)[0]
+    return _scan(rows, grid, all_used, {}, [], counts)[0]
 
 
 def scan_attendance_and_totals(
-    view: RowView, matrix: ModelMatrix, all_used: bool, compiled_for: int
+    view: RowView, matrix: ModelMatrix, all_used: bool, counts: pl.DataFrame | None
 ) -> tuple[AttendancePatterns, PersonTotals]:
     """With what a linear model with a person's intercept will ask for, so that the people are grouped only once."""
     within, state = np.flatnonzero(matrix.feature > 0), matrix.cells.state.ravel()
@@ -81,14 +81,19 @@ def scan_attendance_and_totals(
     rows = view.rows
     if view.features:
         rows = replace(rows, frame=rows.frame.with_columns(**{x: view.columns[x] for x in view.features}))
-    patterns, sums = _scan(rows, matrix.cells, all_used, lookup, values, compiled_for)
+    patterns, sums = _scan(rows, matrix.cells, all_used, lookup, values, counts)
     seen = patterns.observed.any(axis=1)
     people = patterns.cluster[seen], patterns.observed[seen], patterns.people[seen] * 1.0
     return patterns, PersonTotals(multiplier, feature, visit_groups(*people, sums[seen], len(values)))
 
 
 def _scan(
-    rows: Rows, grid: Grid, all_used: bool, lookup: Mapping[str, Array], values: list[nw.Expr], compiled_for: int
+    rows: Rows,
+    grid: Grid,
+    all_used: bool,
+    lookup: Mapping[str, Array],
+    values: list[nw.Expr],
+    counts: pl.DataFrame | None,
 ) -> tuple[AttendancePatterns, Array]:
     """And for each pattern, `with_products` of each person's total of the `values` over the rows that are used."""
     count, words, backend = len(grid.periods), visit_words(len(grid.periods)), rows.table.backend
@@ -100,11 +105,11 @@ def _scan(
     seen = {} if all_used else {f"seen_{name}": if_used(nw.col(name)) for name in words}
     totals = {f"t{k}": if_used(value) for k, value in enumerate(values)}
     found = None
-    if compiled_for:
+    if counts is not None:
         from lcrt_std.engine.compiled.attendance import sum_by_attendance
 
         frame, used = with_lookup(backend, rows.frame, grid, lookup)[0], None if all_used else is_used
-        found = sum_by_attendance(backend, frame, grid, used, list(totals.values()), compiled_for)
+        found = sum_by_attendance(backend, frame, grid, used, list(totals.values()), counts)
     if found is None:
         people = by_person(backend, rows.frame, grid, lookup, seen | totals)
         found = _patterns_in_engine(rows, people, ["cluster", "visits", *words, *seen], list(totals))

@@ -70,11 +70,11 @@ def _scanned(table: Table, formula: Formula, needs_rows: bool, spec: Spec, notes
     view, attendance, totals = row_view(scanned, rows, matrix.features), None, None
     if spec.subject:
         all_used, cells = moments.unused.is_empty(), matrix.cells
-        people = int((cells.rows + cells.dropped).max(axis=1).sum()) if scanned.is_compiled else 0
+        counts = scanned.groups if scanned.is_compiled else None
         if not needs_rows and _has_person_intercept(formula, spec):
-            patterns, totals = scan_attendance_and_totals(view, matrix, all_used, people)
+            patterns, totals = scan_attendance_and_totals(view, matrix, all_used, counts)
         else:
-            patterns = scan_attendance(rows, cells, all_used, people)
+            patterns = scan_attendance(rows, cells, all_used, counts)
         attendance = attendance_of(patterns, matrix.cells, moments.unused, spec, notes)
     if needs_rows:
         table.expect_scans()

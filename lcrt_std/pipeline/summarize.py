@@ -114,7 +114,7 @@ def _scanned(rows: Rows, spec: Spec, name: str | None, notes: Notes) -> Contents
 def _by_person(rows: Rows, scanned: Scanned) -> tuple[ByVisit, bool, ByVisit | None]:
     grid = Grid(*(scanned.groups[key].unique().sort() for key in CELL))
     is_used = scanned.groups["state"] < State.INCOMPLETE
-    patterns = scan_attendance(rows, grid, all_used=is_used.all())
+    patterns = scan_attendance(rows, grid, is_used.all(), scanned.groups if scanned.is_compiled else None)
     counts = np.stack(np.broadcast_arrays(patterns.observed, patterns.people[:, None]), axis=2) * 1.0
     attendance = ByVisit.from_grid(grid, patterns.cluster, patterns.listed, counts)
     if not has_person_effect(rows.formula, rows.spec) or not is_used.any():

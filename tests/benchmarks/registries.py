@@ -25,6 +25,7 @@ FROM (SELECT *, 0.3 * trt + 0.02 * period + 0.4 * x1 + 0.5 * x2 - 0.3 * x3 + 0.2
                    normal(who, 4) AS x2, normal(i, 5) AS x3, (uniform(who, 6) < 0.3)::INT AS x4
             FROM ({keys})))
 """
+COHORT_ORDERS = {"by person": "", "sorted": "ORDER BY cluster, period, i", "random": "ORDER BY hash(i)"}
 
 
 def _written(path: Path, query: str) -> Path:
@@ -76,14 +77,14 @@ def wide(folder: Path, rows: int, clusters: int = 1000, periods: int = 12) -> Pa
     return partial.rename(path)
 
 
-def cohort(folder: Path, people: int, missing: float = 0.0) -> Path:
+def cohort(folder: Path, people: int, missing: float = 0.0, order: str = "by person") -> Path:
     """Six visits for each person, in 1,000 clusters, with a share of the later outcomes missing."""
     keys = f"""SELECT i, i // 6 AS who, (i // 6 % 1000)::INT AS cluster, (i % 6)::INT AS period
-               FROM range({6 * people}) AS t(i)"""
+               FROM range({6 * people}) AS t(i) {COHORT_ORDERS[order]}"""
     query = OUTCOMES.format(keys=keys, periods=6, subject="who::INT AS subject,", person="0.7 * normal(who, 11)")
     gone = f"period > 0 AND uniform(subject::BIGINT * 6 + period, 12) < {missing} * 6 / 5"
     query = f"SELECT * REPLACE (CASE WHEN NOT ({gone}) THEN y END AS y) FROM ({query})"
-    return _written(folder / f"cohort_{people}_{missing}.parquet", query)
+    return _written(folder / f"cohort_{people}_{missing}_{order.split()[-1]}.parquet", query)
 
 
 def repeated(path: Path, times: int) -> Path:

@@ -142,10 +142,10 @@ def periods(folder):
 
 
 def cohort(folder):
-    for people in (100 * MILLION // 6, MILLION):
-        path = registries.cohort(folder, people)
+    for people, order in [*((100 * MILLION // 6, order) for order in registries.COHORT_ORDERS), (MILLION, "by person")]:
+        path = registries.cohort(folder, people, order=order)
         found = measure("fit", path, formula=f"y ~ {TERMS}{NESTED} + (1|subject)", subject="subject")
-        work = f"cohort of {people / MILLION:.3g}M people by 6 visits, person effect"
+        work = f"cohort of {people / MILLION:.3g}M people by 6 visits, {order}, person effect"
         in_floors(work, 5, found, measure("floor", path, extra="subject"))
 
 

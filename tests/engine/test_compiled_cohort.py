@@ -22,10 +22,10 @@ def cohort(**options):
 
 
 @pytest.fixture
-def tables_of_people(monkeypatch):
-    made, start = [], attendance._AnyOrder.__init__
-    monkeypatch.setattr(attendance._AnyOrder, "__init__", lambda *given: made.append(1) or start(*given))
-    return made
+def ways_tried(monkeypatch):
+    tried, start = [], attendance._Scan.__init__
+    monkeypatch.setattr(attendance._Scan, "__init__", lambda *given: tried.append(type(given[0])) or start(*given))
+    return tried
 
 
 def assert_same(found, expected, rows):
@@ -43,15 +43,15 @@ def with_a_row_moved(rows, at):
     return pl.concat([rows[:at], rows[at + 1 : -100], rows[at], rows[-100:]])
 
 
-# Each order, and whether it has every person's rows together.
+# Each order, and the way that suits it.
 ORDERS = {
-    "by person": (lambda rows: rows.sort(PERSON), True),
-    "by id": (lambda rows: rows.sort("subject", "cluster", descending=True), True),
-    "by cell": (lambda rows: rows.sort("cluster", "period"), False),
-    "shuffled": (lambda rows: rows, False),
-    "two halves": (lambda rows: rows.sort(pl.col("period") > 2, *PERSON), False),
-    "one row astray": (lambda rows: with_a_row_moved(rows, 150), False),
-    "the first row astray": (lambda rows: with_a_row_moved(rows, 0), False),
+    "by person": (lambda rows: rows.sort(PERSON), attendance._ByPerson),
+    "by id": (lambda rows: rows.sort("subject", "cluster", descending=True), attendance._ByPerson),
+    "by cell": (lambda rows: rows.sort("cluster", "period"), attendance._ByCluster),
+    "two halves": (lambda rows: rows.sort(pl.col("period") > 2, *PERSON), attendance._ByCluster),
+    "one row astray": (lambda rows: with_a_row_moved(rows, 150), attendance._ByCluster),
+    "the first row astray": (lambda rows: with_a_row_moved(rows, 0), attendance._ByCluster),
+    "shuffled": (lambda rows: rows, attendance._AnyOrder),
 }
 IDS = {
     "numbers": pl.col("subject"),
@@ -65,14 +65,26 @@ IDS = {
 
 @pytest.mark.parametrize(
     ("order", "ids"),
-    [(order, ids) for order in ORDERS for ids in IDS if order in ("by person", "one row astray") or "numbers" in ids],
+    [
+        (order, ids)
+        for order in ORDERS
+        for ids in IDS
+        if order in ("by person", "by cell", "shuffled") or "numbers" in ids
+    ],
 )
-def test_any_order_of_rows(both, tables_of_people, order, ids):
-    arrange, is_together = ORDERS[order]
+def test_any_order_of_rows(both, ways_tried, order, ids):
+    arrange, way = ORDERS[order]
     rows = arrange(cohort().with_columns(subject=IDS[ids]))
     expected, found = both(lambda: lcrt_std.fit(rows, MODEL, subject="subject"))
     assert_same(found, expected, rows)
-    assert bool(tables_of_people) != is_together
+    assert ways_tried[-1] is way
+
+
+def test_several_whole_clusters_in_a_batch(both, ways_tried, on_engine):
+    rows = cohort(clusters=30, size=(3, 40)).sort("cluster", "period")
+    expected, found = both(lambda: lcrt_std.fit(on_engine(rows), MODEL + " + trt:x2", subject="subject"))
+    assert_same(found, expected, rows)
+    assert ways_tried[-1] is attendance._ByCluster
 
 
 def test_more_periods_than_one_word_holds(both, on_engine):
@@ -81,10 +93,11 @@ def test_more_periods_than_one_word_holds(both, on_engine):
     assert_same(found, expected, rows)
 
 
-def test_a_period_in_which_nobody_was_seen(both):
-    rows = cohort().with_columns(y=pl.when(pl.col("period") < 4).then("y")).sort(PERSON)
-    expected, found = both(lambda: lcrt_std.fit(rows, MODEL, subject="subject"))
-    assert_same(found, expected, rows)
+@pytest.mark.parametrize("order", ["by person", "by cell", "shuffled"])
+def test_a_period_and_a_cluster_in_which_nobody_was_seen(both, order):
+    rows = ORDERS[order][0](cohort().with_columns(y=pl.when(pl.col("period") < 4, pl.col("cluster") != 2).then("y")))
+    expected, found = both(lambda: lcrt_std.fit(rows, MODEL + " + trt:x2", subject="subject"))
+    assert_same(found, expected, rows.remove(cluster=2))
 
 
 @pytest.mark.parametrize("at", [0, 150, 332])

@@ -1,5 +1,10 @@
-"""A cohort's attendance patterns, with the same groups and sums as `engine.cohort` gets from the engine."""
+"""A cohort's attendance patterns, with the same groups and sums as `engine.cohort` gets from the engine.
 
+How many people must be held at once depends on the order of the rows. The cheapest way is tried first, and one that
+does not suit the table usually shows it in the first batch.
+"""
+
+import itertools
 import threading
 from collections.abc import Sequence
 
@@ -11,7 +16,7 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.aggregate import upper_pairs
 from lcrt_std.engine.cells import Grid
 from lcrt_std.engine.compiled.features import numbers_of
-from lcrt_std.engine.compiled.groups import MIXERS, Groups, KeyCodes, picked
+from lcrt_std.engine.compiled.groups import MIXERS, Groups, KeyCodes
 from lcrt_std.engine.compiled.layout import Layout
 from lcrt_std.engine.compiled.people import People, Register, Visits, adjacent_people, id_keys
 from lcrt_std.engine.compiled.program import ONE, Tables, column
@@ -21,26 +26,30 @@ from lcrt_std.sources.engines.backends import Backend, Frame
 
 # With fewer rows in a run of one person, in a batch of at least so many, the table is not in order of person.
 SHORTEST_RUNS, TELLING_ROWS = 1.2, 100
+# A batch may have so many pieces of clusters, and one more for each so many rows, for the pieces to be summed singly.
+FEW_PIECES, ROWS_PER_PIECE = 4, 2000
 
 
 class ScatteredError(UnsuitedError):
-    """Some person's rows are not together."""
+    """The rows are not in the order that this way needs."""
 
 
 def sum_by_attendance(
-    backend: Backend, frame: Frame, grid: Grid, is_used: nw.Expr | None, values: Sequence[nw.Expr], expected: int
+    backend: Backend, frame: Frame, grid: Grid, is_used: nw.Expr | None, values: Sequence[nw.Expr], counts: pl.DataFrame
 ) -> tuple[pl.DataFrame, Array, bool] | None:
     """The patterns, with cluster, visits, the visit words and rows, and the same words of the rows that are used unless
     all are; for each, the sums of `with_products` of the `values`; and whether ids repeat across clusters.
 
-    There are about `expected` people. None if an id is missing.
+    `counts` has the main scan's groups, with cluster, period and rows. None if an id is missing.
     """
     columns = {f"t{k}": value for k, value in enumerate(values)}
     columns |= {} if is_used is None else {"used": is_used.cast(nw.Int8)}
     with backend.reading():
         query = frame.select("cluster", "period", "subject", **columns)
-    for way in (_InOrder, _AnyOrder):
-        scan = way(grid, list(columns), expected)
+    cells = counts.group_by("cluster", "period").agg(pl.col("rows").cast(pl.Int64).sum())
+    clusters = cells.group_by("cluster").agg(pl.col("rows").sum(), people=pl.col("rows").max())
+    for way in (_ByPerson, _ByCluster, _AnyOrder):
+        scan = way(grid, list(columns), clusters)
         try:
             return tallied(backend, query, scan.own, scan.merge), scan.sums(), scan.ids_repeat
         except ScatteredError:
@@ -56,11 +65,12 @@ class _Scan:
     # No thread adds to the memory, so none need retire.
     nbytes = 0
 
-    def __init__(self, grid: Grid, names: list[str], expected: int) -> None:
-        self.names, self.expected, self.periods, self.ids_repeat = names, expected, grid.periods, False
+    def __init__(self, grid: Grid, names: list[str], clusters: pl.DataFrame) -> None:
+        """`clusters` has each one's name, its rows, and as `people` the fewest that it can have."""
+        self.names, self.periods, self.ids_repeat = names, grid.periods, False
+        self.cluster_names, self.expected = clusters["cluster"], clusters["people"].to_numpy()
         self.codes, self.turn = KeyCodes(), threading.Lock()
-        self.on_grid = Groups.fixed([self.codes.of(grid.periods)])
-        self.clusters, self.cluster_names = Groups(), list[pl.Series]()
+        self.on_grid, self.clusters = (Groups.fixed([self.codes.of(x)]) for x in (grid.periods, self.cluster_names))
 
         tables, count = Tables(), len(names) - ("used" in names)
         # A period that is not on the grid has no bit.
@@ -85,13 +95,9 @@ class _Scan:
 
     def visits_in(self, batch: pl.DataFrame) -> Visits:
         cluster, period, subject = (batch[name] for name in ("cluster", "period", "subject"))
-        if cluster.null_count() or subject.null_count():
+        number = None if cluster.null_count() else self.clusters.look_up([self.codes.of(cluster)])
+        if number is None or subject.null_count():
             raise UnsuitedError
-        codes = self.codes.of(cluster)
-        with self.turn:
-            number, first = self.clusters.number([codes])
-            if len(first):
-                self.cluster_names.append(picked(cluster, first))
         position = None if period.null_count() else self.on_grid.look_up([self.codes.of(period)])
         if position is None:
             count = len(self.periods)
@@ -107,25 +113,29 @@ class _Scan:
             self.pattern_sums = self.by_pattern.with_room(self.pattern_sums, len(self.patterns.known))
             self.by_pattern.add(self.pattern_sums, pattern, [], columns[len(self.keys) :])
 
+    def add_register(self, register: Register) -> None:
+        for people in register.people():
+            self.add_people(people)
+
     def merge(self, _: object) -> pl.DataFrame:
-        if not self.cluster_names:
-            raise UnsuitedError
         self.finish()
+        if not self.pattern_keys:
+            raise UnsuitedError
         cluster, *keys = np.hstack(self.pattern_keys)
         people = self.pattern_sums[: len(cluster), self.by_pattern.places[0][0, 0]].astype(np.int64)
         named = dict(zip(self.keys, keys))
-        return pl.DataFrame({"cluster": pl.concat(self.cluster_names)[cluster], **named, "rows": people})
+        return pl.DataFrame({"cluster": self.cluster_names[cluster], **named, "rows": people})
 
     def sums(self) -> Array:
         places = self.by_pattern.places[0]
         return self.pattern_sums[: self.patterns.count, [places[pair] for pair in upper_pairs(len(places))[1:]]]
 
 
-class _InOrder(_Scan):
+class _ByPerson(_Scan):
     """For a table that has each person's rows together. Only ids are kept, to prove in the end that it had."""
 
-    def __init__(self, grid: Grid, names: list[str], expected: int) -> None:
-        super().__init__(grid, names, expected)
+    def __init__(self, grid: Grid, names: list[str], clusters: pl.DataFrame) -> None:
+        super().__init__(grid, names, clusters)
         # The rows of the people at either end of a batch, who may go on in another.
         self.ends: list[Visits] = []
         self.ids: list[tuple[Array, Array]] = []
@@ -135,7 +145,7 @@ class _InOrder(_Scan):
         visits, rows = self.visits_in(batch), len(batch)
         people, first = adjacent_people(visits, self.by_person)
         self.count += len(first) - 2
-        if TELLING_ROWS < rows < SHORTEST_RUNS * len(first) or self.count > 2 * self.expected:
+        if TELLING_ROWS < rows < SHORTEST_RUNS * len(first) or self.count > 2 * self.expected.sum():
             raise ScatteredError
         if len(first) < 3:
             self.ends.append(visits.take(np.arange(rows)))
@@ -149,32 +159,75 @@ class _InOrder(_Scan):
         for visits in self.ends:
             first = register.add(visits)
             self.ids.append((visits.cluster[first], id_keys(visits.subject)[first]))
-        self.ids_repeat = _has_repeats(np.concatenate([subject for _, subject in self.ids]))
+        self.ids_repeat = _has_repeats([subject for _, subject in self.ids])
         if self.ids_repeat:
             # Equal pairs mix equally. If others do by chance, that only costs the slower scan.
             mixed = (subject.astype(np.int64) * MIXERS[0] + cluster for cluster, subject in self.ids)
-            if _has_repeats(np.concatenate(list(mixed))):
+            if _has_repeats(list(mixed)):
                 raise ScatteredError
-        for people in register.people():
-            self.add_people(people)
+        self.add_register(register)
+
+
+class _ByCluster(_Scan):
+    """For a table that has long stretches of one cluster. Its people are let go once all of its rows have come."""
+
+    def __init__(self, grid: Grid, names: list[str], clusters: pl.DataFrame) -> None:
+        super().__init__(grid, names, clusters)
+        self.rows = clusters["rows"].to_numpy()
+        self.to_come, self.unfinished = self.rows.copy(), dict[int, Register]()
+        self.ids: list[Array] = []
+
+    def add(self, batch: pl.DataFrame) -> None:
+        visits, rows = self.visits_in(batch), len(batch)
+        edges = np.r_[0, np.flatnonzero(visits.cluster[1:] != visits.cluster[:-1]) + 1, rows]
+        clusters, lengths = visits.cluster[edges[:-1]], np.diff(edges)
+        pieces = np.flatnonzero(lengths != self.rows[clusters])
+        if len(pieces) > FEW_PIECES + rows / ROWS_PER_PIECE:
+            raise ScatteredError
+        # Between two cuts lies a piece of one cluster, or else whole clusters.
+        for start, stop in itertools.pairwise(np.unique(np.r_[0, pieces, pieces + 1, len(clusters)])):
+            self._add_stretch(visits.take(slice(edges[start], edges[stop])), clusters[start:stop], lengths[start:stop])
+
+    def _add_stretch(self, visits: Visits, clusters: Array, lengths: Array) -> None:
+        key = int(clusters[0])
+        with self.turn:
+            if key not in self.unfinished:
+                self.unfinished[key] = Register(self.by_person, int(self.expected[clusters].sum()))
+            register = self.unfinished[key]
+        if len(first := register.add(visits)):
+            self.ids.append(id_keys(visits.subject)[first])
+        with self.turn:
+            np.subtract.at(self.to_come, clusters, lengths)
+            if (self.to_come[clusters] < 0).any():
+                raise UnsuitedError
+            is_finished = not self.to_come[key]
+            if is_finished:
+                del self.unfinished[key]
+        if is_finished:
+            self.add_register(register)
+
+    def finish(self) -> None:
+        for register in self.unfinished.values():
+            self.add_register(register)
+        self.ids_repeat = _has_repeats(self.ids)
 
 
 class _AnyOrder(_Scan):
-    def __init__(self, grid: Grid, names: list[str], expected: int) -> None:
-        super().__init__(grid, names, expected)
-        self.register = Register(self.by_person, expected)
+    def __init__(self, grid: Grid, names: list[str], clusters: pl.DataFrame) -> None:
+        super().__init__(grid, names, clusters)
+        self.register = Register(self.by_person, int(self.expected.sum()))
 
     def add(self, batch: pl.DataFrame) -> None:
         self.register.add(self.visits_in(batch))
 
     def finish(self) -> None:
-        for people in self.register.people():
-            self.add_people(people)
+        self.add_register(self.register)
         subjects = self.register.groups.known[: self.register.groups.count, 1]
         del self.register
-        self.ids_repeat = _has_repeats(subjects.copy())
+        self.ids_repeat = _has_repeats([subjects])
 
 
-def _has_repeats(keys: Array) -> bool:
+def _has_repeats(parts: list[Array]) -> bool:
+    keys = np.concatenate(parts or [np.zeros(0)])
     keys.sort()
     return bool((keys[1:] == keys[:-1]).any())

@@ -33,8 +33,9 @@ class Visits:
     period: Array  # its position on the grid
     inputs: Sequence[Array]
 
-    def take(self, rows: Array) -> "Visits":
-        return Visits(self.cluster[rows], picked(self.subject, rows), self.period[rows], [x[rows] for x in self.inputs])
+    def take(self, rows: Array | slice) -> "Visits":
+        subject = self.subject[rows] if isinstance(rows, slice) else picked(self.subject, rows)
+        return Visits(self.cluster[rows], subject, self.period[rows], [x[rows] for x in self.inputs])
 
 
 def id_keys(subject: pl.Series) -> Array:
