@@ -22,6 +22,7 @@ from lcrt_std.formula.compiler import Compiler
 from lcrt_std.formula.functions import CELL_FUNCTIONS, EXPOSURE_TIME, hidden_values
 from lcrt_std.formula.implied import time_is_offset
 from lcrt_std.formula.syntax import Call, Name, Node, Number, is_call, walk
+from lcrt_std.sources.values.plain import distinct_values
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class CellValues:
         else:
             if key not in self.known:
                 found = self._evaluated(node, is_label=True)
-                levels = self.variables.sorted_levels(node, found.unique().to_list())
+                levels = self.variables.sorted_levels(node, distinct_values(found, node))
                 self.known[key] = CellValue(positions(found, pl.Series(levels).cast(found.dtype)), levels=levels)
             levels = self.known[key].levels
         return {level: primitive(key, level) for level in levels}

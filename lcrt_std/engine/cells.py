@@ -17,6 +17,7 @@ from lcrt_std.errors import DataError, Notes, listing
 from lcrt_std.estimands import cell_weights, holds_both_arms
 from lcrt_std.formula.implied import models_exposure, rows_are_sized
 from lcrt_std.sources.engines.watch import source_changed
+from lcrt_std.sources.values.plain import distinct_values
 from lcrt_std.spec import ESTIMANDS
 
 
@@ -135,8 +136,7 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
     groups, off_grid = groups.filter(known), groups.filter(~known)
     if lost := off_grid["cluster"].unique().sort().to_list():
         notes.warn(f"Cluster(s) {listing(lost)} have no usable rows and are left out.")
-    _refuse_nanoseconds(groups["period"], variables.spec.period)
-    ordered, order_known = variables.order(groups["period"].unique().to_list())
+    ordered, order_known = variables.order(distinct_values(groups["period"], variables.spec.period))
     refuse_too_many(variables.spec, len(clusters), len(ordered))
     grid = Grid(clusters, pl.Series(ordered, dtype=groups["period"].dtype))
     size, cell = len(clusters) * len(ordered), grid.locate(groups)
@@ -164,16 +164,6 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
         lost_clusters=len(lost),
         lost_rows=int(off_grid.filter(state=State.INCOMPLETE)["rows"].sum()),
     )
-
-
-def _refuse_nanoseconds(periods: pl.Series, name: str | None) -> None:
-    """Python's own times cannot hold them."""
-    if periods.dtype == pl.Datetime("ns"):
-        for value in periods.filter(periods.dt.nanosecond() % 1000 != 0).sort().cast(pl.String).head(1):
-            raise DataError(
-                f"Column {name!r} has the period {value}, which is finer than a microsecond. Cut the times into "
-                "periods with derive= (--derive), as in date_trunc('month', ...)."
-            )
 
 
 def _allocation(

@@ -21,6 +21,7 @@ from lcrt_std.formula.leaks import outcome_columns
 from lcrt_std.formula.syntax import Call, Node, column_names, walk
 from lcrt_std.sources.engines.backends import Frame
 from lcrt_std.sources.values.periods import require_order
+from lcrt_std.sources.values.plain import distinct_values
 
 
 def variables_of(rows: Rows) -> Variables:
@@ -101,7 +102,7 @@ def _derived_in_engine(rows: Rows, calls: dict[str, Call], cells: pl.DataFrame, 
     values = {name: nw.col(f"{name}_0") / (nw.col(f"{name}_1") if call.args else 1.0) for name, call in calls.items()}
     baselines = [name for name, call in calls.items() if call.function == "baseline_mean"]
     if baselines:
-        first = variables.order(cells["period"].unique().to_list())[0][0]
+        first = variables.order(distinct_values(cells["period"], variables.spec.period))[0][0]
         marks = cells.select("period").unique().with_columns(is_first=(pl.col("period") == pl.lit(first)) * 1.0)
         totals = attach(rows.table.backend, totals, marks, ["period"])
         values |= {name: nw.when(nw.col("is_first") == 1).then(values[name]) for name in baselines}
@@ -134,7 +135,7 @@ def _cell_values(rows: Rows, calls: list[Call], variables: Variables) -> pl.Data
 def baseline_values(call: Call, cells: pl.DataFrame, means: Array, variables: Variables) -> Array:
     """For each of the `cells`, the one of the `means` that its cluster has in the first period."""
     spec = variables.spec
-    periods, known = variables.order(cells["period"].unique().to_list())
+    periods, known = variables.order(distinct_values(cells["period"], variables.spec.period))
     require_order(known, periods, spec.period, str(call))
     is_first = pl.col("period") == pl.lit(periods[0])
     if cells.filter(is_first)["state"].n_unique() > 1 and outcome_columns(variables.formula, spec) & {

@@ -20,6 +20,7 @@ from lcrt_std.formula.compiler import indicator
 from lcrt_std.formula.functions import hidden_values
 from lcrt_std.formula.syntax import Name
 from lcrt_std.sources.engines.backends import distinct_rows
+from lcrt_std.sources.values.plain import distinct_values
 
 
 def scan_rows(rows: Rows, variables: Variables, is_part: bool = False) -> Scanned:
@@ -110,7 +111,7 @@ def _varying(measure: Measure, low: Any, high: Any, rows: Rows, variables: Varia
     # A continuous column shows itself in the first rows, before a full scan gathers its values.
     for frame in [rows.used] if is_small else [rows.used.head(PILOT_ROWS), rows.used]:
         distinct = distinct_rows(frame.select(level=measured_value(rows, node, True))).head(limits.FACTOR_LEVELS + 1)
-        levels = variables.sorted_levels(node, rows.table.backend.collect(distinct)["level"].to_list())
+        levels = variables.sorted_levels(node, distinct_values(rows.table.backend.collect(distinct)["level"], node))
     return replace(measure, varies=True, levels=tuple(levels))
 
 

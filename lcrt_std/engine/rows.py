@@ -25,6 +25,7 @@ from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import Need, Table
 from lcrt_std.sources.values.coding import Coding, binary_coding
 from lcrt_std.sources.values.periods import order_periods, require_order
+from lcrt_std.sources.values.plain import distinct_values
 from lcrt_std.spec import Spec
 
 # Rows looked at before the first full scan, to plan it and to refuse hopeless input early.
@@ -313,7 +314,7 @@ def _with_implementation(table: Table, frame: Frame, spec: Spec, notes: Notes) -
     cells = cells.drop_nulls(CELL)
     if cells.is_empty():
         raise DataError("The table has no rows with a cluster and a period. Check the file and any filter.")
-    periods, known = _ordered(table, spec, cells["period"].unique().to_list())
+    periods, known = _ordered(table, spec, distinct_values(cells["period"], spec.period))
     cells = implementation_cells(cells, periods, known, spec, notes)
     return with_skip(table.backend, frame, cells, periods, int(spec.implementation or 0))
 

@@ -9,6 +9,7 @@ from lcrt_std.errors import DataError, LimitError, Notes, label, listing, plural
 from lcrt_std.sources.engines.watch import Watch
 from lcrt_std.sources.table import Table
 from lcrt_std.sources.values.labels import with_label
+from lcrt_std.sources.values.plain import refuse_nanoseconds
 from lcrt_std.spec import Spec
 
 
@@ -20,7 +21,9 @@ def subgroup_tables(table: Table, spec: Spec, notes: Notes, counted: nw.Expr | N
     table.expect_scans()
     rows = table.frame if counted is None else table.frame.filter(counted)
     query = rows.select(value=column).group_by("value").agg(rows=nw.len()).head(limits.SUBGROUPS + 2)
-    counts = dict(table.backend.collect(query).sort("value").rows())
+    found = table.backend.collect(query).sort("value")
+    refuse_nanoseconds(found["value"], name)
+    counts = dict(found.rows())
     if missing := counts.pop(None, 0):
         notes.warn(f"Column {name!r} is missing in {plural(missing, 'row')}, which count overall but in no subgroup.")
     if len(counts) > limits.SUBGROUPS:

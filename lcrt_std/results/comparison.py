@@ -1,5 +1,6 @@
 """Joint inference on one effect from each of several analyses of the same clusters."""
 
+from collections import Counter
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array, ratio
-from lcrt_std.errors import OptionError, label, listing, plural, suggestion
+from lcrt_std.errors import DataError, OptionError, label, listing, plural, suggestion
 from lcrt_std.inference.pooling import Pooled, pool_fits, pooled_covariance
 from lcrt_std.inference.simultaneous import LargestT
 from lcrt_std.inference.size_tests import equality_test
@@ -211,6 +212,13 @@ def subgroups_of(found: Findings) -> dict[str, Findings]:
 
 
 def _all_clusters(results: Mapping[str, Findings]) -> list[str]:
+    for name, found in results.items():
+        for cluster, count in Counter(map(label, found.design.clusters)).most_common(1):
+            if count > 1:
+                raise DataError(
+                    f"In {name!r}, {count} clusters are called {cluster}, since column {found.spec.cluster!r} has "
+                    "times finer than a microsecond. Convert it to text, so that the clusters can be matched by name."
+                )
     return list(dict.fromkeys(label(cluster) for found in results.values() for cluster in found.design.clusters))
 
 

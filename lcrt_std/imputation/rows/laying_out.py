@@ -23,6 +23,7 @@ from lcrt_std.sources.opened import Request
 from lcrt_std.sources.table import open_table
 from lcrt_std.sources.values.coding import binary_coding
 from lcrt_std.sources.values.periods import require_order
+from lcrt_std.sources.values.plain import distinct_values
 from lcrt_std.spec import Spec
 
 
@@ -40,7 +41,7 @@ def lay_out(
     spec, outcome = rows.spec, modelled[0]
     roles = _checked_roles(rows)
     cluster = _codes(roles["cluster"])
-    periods, order_known = rows.order(roles["period"].unique().to_list())
+    periods, order_known = rows.order(distinct_values(roles["period"], spec.period))
     refuse_too_many(spec, int(cluster.max()) + 1, len(periods))
     period = np.argsort(pl.Series(periods).rank("dense").to_numpy())[_codes(roles["period"])]
     cell = cluster * len(periods) + period

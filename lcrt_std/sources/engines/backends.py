@@ -107,6 +107,10 @@ class Backend(ABC):
         """Picked columns that can be collected: any of a type that only this engine has becomes text."""
         return frame
 
+    def as_text(self, value: nw.Expr, dtype: Any) -> nw.Expr:
+        """Different values give different texts."""
+        return value.cast(nw.String)
+
     def stripped(self, text: nw.Expr, characters: str) -> nw.Expr:
         """Without any of `characters` at either end."""
         return text.str.replace_all(f"^[{characters}]+|[{characters}]+$", "")
@@ -172,6 +176,10 @@ class Polars(Backend):
     def with_hash(self, frame: Frame, aliases: Sequence[str], name: str) -> Frame:
         hashes = (pl.col(alias).cast(pl.String).hash(seed) // len(aliases) for seed, alias in enumerate(aliases))
         return nw.from_native(frame.to_native().with_columns(pl.sum_horizontal(hashes).alias(name)))
+
+    def as_text(self, value: nw.Expr, dtype: Any) -> nw.Expr:
+        # A cast would drop the fraction of a second.
+        return value.dt.to_string("%H:%M:%S%.f") if dtype == nw.Time else value.cast(nw.String)
 
     def stripped(self, text: nw.Expr, characters: str) -> nw.Expr:
         return text.str.strip_chars(characters)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import narwhals as nw
+import polars as pl
 
 from lcrt_std.errors import DataError, Notes
 from lcrt_std.sources.engines.backends import Frame
@@ -52,7 +53,7 @@ def make_plain(
                 # Long ids would collide as doubles.
                 texts.append(TextColumn(name, alias, "label"))
         elif not (dtype.is_integer() or dtype in (nw.Boolean, nw.Date) or _is_local_time(dtype) or need in LENIENT):
-            values[alias] = column.cast(nw.String)
+            values[alias] = opened.backend.as_text(column, dtype)
     if not texts:
         return values, {}, {}
     if watch:
@@ -75,6 +76,22 @@ def _has_tidy_levels(dtype: Any) -> bool:
 
 def _is_local_time(dtype: Any) -> bool:
     return isinstance(dtype, nw.Datetime) and dtype.time_zone is None
+
+
+def distinct_values(values: pl.Series, name: object) -> list[Any]:
+    """Of the column `name`, as Python's values."""
+    refuse_nanoseconds(values, name)
+    return values.unique().to_list()
+
+
+def refuse_nanoseconds(values: pl.Series, name: object) -> None:
+    """Python's own times stop at microseconds, so finer ones would merge."""
+    if values.dtype == pl.Datetime("ns"):
+        for value in values.filter(values.dt.nanosecond() % 1000 != 0).sort().cast(pl.String).head(1):
+            raise DataError(
+                f"Column {str(name)!r} holds the time {value}, which is finer than a microsecond. Convert it to text, "
+                "or cut the times with derive= (--derive), as in date_trunc('month', ...)."
+            )
 
 
 def with_plain_types(opened: Opened, needs: Mapping[str, str], notes: Notes) -> tuple[Opened, dict[str, str]]:

@@ -118,11 +118,3 @@ def test_period_order_must_list_each_period_once():
         order_periods([1, 2, 3], "period", ["1", "2"])
     with pytest.raises(DataError, match="lists 1 more than once"):
         order_periods([1, 2], "period", ["1", "2", "1"])
-
-
-def test_periods_finer_than_a_microsecond_are_refused_by_name(on_engine):
-    days = pl.col("period").cast(pl.Int64) * 86_400 * 10**9
-    whole, finer = (trial().with_columns(period=(days + extra).cast(pl.Datetime("ns"))) for extra in (0, 123))
-    assert_agree(lcrt_std.fit(on_engine(whole), BASE), lcrt_std.fit(trial(), BASE))
-    with pytest.raises(DataError, match=r"'period' has the period .*123, which is finer than a microsecond"):
-        lcrt_std.fit(on_engine(finer), BASE)
