@@ -18,8 +18,10 @@ from lcrt_std.models.numerics.cluster_effects import averaged_linear_predictions
 AFFORDABLE_WORK = 4e9
 # The error that each of the two shortcuts may leave, in standard errors. The promise for both together is 1e-4.
 TOLERANCE = 4.5e-5
-# What the refits checked show of the others' errors is multiplied by this, so that it is a bound and not a guess.
+# What the refits checked show of the others' errors is multiplied by this.
 SAFETY = 3
+# A cluster with more than so many times the others' influence says nothing of their errors, which may be far larger.
+PEER = 10
 # Two solutions of the same fit differ by up to this, since each solver stops somewhere.
 SOLVER_ERROR = 1e-5
 # A generous figure for the relative error of the terms that an expansion takes from its stand-in.
@@ -107,7 +109,10 @@ class _Jackknife:
         out.shortcuts.append("a Taylor expansion of the rows' sums")
         # A standard error is about this long, and randomization balances out most of a prediction's error.
         with np.errstate(over="ignore", invalid="ignore"):  # A replicate that failed may lie anywhere.
-            spread = np.sqrt(model.influence(self.full, self.steps()).sum() * len(self.clusters)) + 1e-300
+            influence = model.influence(self.full, self.steps())
+            # A dominant cluster can move the coefficients far, and the standard error hardly at all.
+            ordinary = np.minimum(influence, np.quantile(influence, 0.95, method="lower"))
+            spread = np.sqrt(ordinary.sum() * len(self.clusters)) + 1e-300
             self.verify(self.rescan, model.truncation(self.full, self.steps()), 1, STAND_IN_MISFIT / spread)
 
     def store(self, solution: Solution, left_out: Array) -> None:
@@ -145,8 +150,11 @@ class _Jackknife:
             self.extrapolate(np.append(left_out, NOBODY))
 
     def effects(self) -> Array:
-        arms = PeriodMeans(self.out.means, self.standardizer.unadjusted.shares).overall
-        return contrast(arms[..., 0], arms[..., 1], self.scale)[:NOBODY]
+        """(replicate, effect): each estimand's, and then its effect in each period or NaN."""
+        means, shares = self.out.means[:NOBODY], self.standardizer.unadjusted.shares[:NOBODY]
+        arms = PeriodMeans(means, shares).overall
+        by_period = np.where(shares > 0, contrast(means[:, :, 0], means[:, :, 1], self.scale), np.nan)
+        return np.hstack([contrast(arms[..., 0], arms[..., 1], self.scale), by_period.reshape(len(means), -1)])
 
     def steps(self) -> Array:
         return self.out.parameters[:NOBODY] - self.full
@@ -168,9 +176,11 @@ class _Jackknife:
             standard_errors = np.sqrt(jackknife_variance(after)) + 1e-300
             # An effect without a standard error has none to be measured in.
             errors = np.nan_to_num(np.abs(after[chosen] - before) / standard_errors).max(axis=1)
-            rate = np.linalg.norm(errors) / (np.linalg.norm(influence[chosen]) + 1e-300)
-            left = float(np.maximum(SAFETY * rate, least_rate) * np.linalg.norm(influence[waiting]))
-            if left < TOLERANCE:
-                break
+            is_peer = influence[chosen] <= PEER * influence[waiting].max(initial=0)
+            if 2 * is_peer.sum() >= first:
+                rate = np.sqrt(np.mean((errors / (influence[chosen] + 1e-100))[is_peer] ** 2))
+                left = float(np.maximum(SAFETY * rate, least_rate) * np.linalg.norm(influence[waiting]))
+                if left < TOLERANCE:
+                    break
             count *= 2
         self.out.error += left if len(waiting) else 0.0

@@ -36,8 +36,8 @@ class Convergence:
     """Over the full fit and every replicate, in every imputation.
 
     `failed`, `separated` and `constrained` name the left-out clusters concerned, None being the full fit.
-    `error` bounds, in standard errors, what the `method` of refitting may have cost. A fit that did not converge
-    is not counted as `exact`, and makes `error` infinite.
+    `error` is a cautious estimate, in standard errors, of what the `method` of refitting has cost. A fit that did
+    not converge is not counted as `exact`, and makes `error` infinite.
     """
 
     fits: int

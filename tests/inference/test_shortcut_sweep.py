@@ -9,6 +9,7 @@ import pytest
 from support import assert_agree, numbers, refit_loop, statsmodels_glm
 
 import lcrt_std
+from lcrt_std.inference import jackknife
 from lcrt_std.models import expansion
 from lcrt_std.models.numerics import optimize
 
@@ -70,6 +71,34 @@ def test_reported_error_covers_the_real_one(seed, family, hazard, model):
     assert real <= record.error
     assert real < 1e-4
     assert record.error < 1e-4 if record.converged else record.error == math.inf
+
+
+def with_giants(seed, family, giants, clusters=80, periods=4):
+    """The giants hold nine tenths of the rows, so that a term in the cell's size is theirs almost alone."""
+    rng = np.random.default_rng(seed)
+    sizes = 12 * rng.lognormal(0, 0.8, clusters)
+    sizes[:giants] = 10 * sizes.sum() / giants
+    counts = rng.poisson(sizes[:, None] * rng.lognormal(0, 0.3, (clusters, periods))) + 1
+    cell = np.repeat(np.arange(counts.size), counts.ravel())
+    cluster, period = np.divmod(cell, periods)
+    trt, x = (period > cluster % (periods - 1)) * 1, rng.integers(2, size=len(cell))
+    eta = 0.4 * rng.standard_t(5, clusters)[cluster] + 0.2 * rng.standard_t(5, counts.size)[cell] + 0.3 * (trt + x) - 1
+    y = rng.poisson(np.exp(eta)) if family == "poisson" else (rng.logistic(size=len(cell)) < eta) * 1
+    return pl.DataFrame({"cluster": cluster, "period": period, "trt": trt, "x": x, "y": y})
+
+
+@pytest.mark.parametrize(
+    ("seed", "family", "giants"), [(0, "poisson", 1), (2, "binomial", 1), (3, "poisson", 1), (1, "poisson", 4)]
+)
+def test_giants_do_not_hide_the_error_in_ordinary_clusters(monkeypatch, seed, family, giants):
+    data, formula = with_giants(seed, family, giants), "y ~ factor(period) * trt + x + cell_size() + (1|cluster/period)"
+    exact = lcrt_std.fit(data, formula, family=family, refits="exact")
+    monkeypatch.setattr(jackknife, "AFFORDABLE_WORK", 0)
+    quick = lcrt_std.fit(data, formula, family=family)
+    reported = quick.working_model.convergence.error
+    assert reported < 1e-4
+    assert_agree(quick, exact, reported)
+    assert_agree(*(x.period_effects().select("estimate", "se").to_numpy() for x in (quick, exact)), reported)
 
 
 @pytest.mark.parametrize("model", MODELS)
