@@ -17,7 +17,7 @@ SLOTS_PER_GROUP = 4
 WIDTH = 3
 BLOCK = 256
 # A larger table does not stay in the processor's cache.
-CACHED_SLOTS = 2**17
+CACHED_SLOTS = 2**16
 # With a larger share of rows outside the box, it is made again.
 FEW_MISSED = 0.02
 MIXERS = (0x1E3779B97F4A7C15, 0x42B2AE3D27D4EB4F, 0x165667B19E3779F9)
@@ -138,8 +138,11 @@ def _number(
             a, b, c = block[0, row], block[1, row], block[2, row]
             mixed = (a ^ a >> 32) * MIXERS[0] + (b ^ b >> 32) * MIXERS[1] + (c ^ c >> 32) * MIXERS[2]
             block[WIDTH, row] = (mixed ^ mixed >> 29) * MIXERS[0] >> 32
-        for row in range(distinct if len(slots) > CACHED_SLOTS else 0):
-            prefetch(slots.ctypes.data + slots.itemsize * (block[WIDTH, row] & mask))
+        if len(slots) > CACHED_SLOTS:
+            for row in range(distinct):
+                prefetch(slots.ctypes.data + slots.itemsize * (block[WIDTH, row] & mask))
+            for row in range(distinct):
+                prefetch(known.ctypes.data + known.strides[0] * max(slots[np.uintp(block[WIDTH, row] & mask)], 0))
         for row in range(distinct):
             a, b, c, slot = block[0, row], block[1, row], block[2, row], block[WIDTH, row]
             while True:
