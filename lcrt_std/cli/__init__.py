@@ -1,6 +1,7 @@
 """The `lcrt-std` command. Results go to stdout and messages to stderr."""
 
 import argparse
+import gc
 import re
 import sys
 import warnings
@@ -71,6 +72,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        # The process is the command's own. Searching its modules for garbage would take a tenth of a small fit's time.
+        gc.freeze()
     try:
         try:
             _run(sys.argv[1:] if argv is None else argv)

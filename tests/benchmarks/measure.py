@@ -11,9 +11,9 @@ from pathlib import Path
 
 
 def best_of(work, seconds=6.0, most=15):
-    """The shortest of as many runs as fit in `seconds`, and the last run's value."""
+    """The shortest of as many runs as fit in `seconds`, and the last run's value. A run under a minute is repeated."""
     times = []
-    while len(times) < most and sum(times) < seconds:
+    while len(times) < most and sum(times) < (60 if len(times) == 1 else seconds):
         start = time.perf_counter()
         value = work()
         times.append(time.perf_counter() - start)
