@@ -37,7 +37,7 @@ class Box:
         return _fill(keys, self.ranges, self.groups, group)
 
 
-@compiled()
+@compiled(is_inner=True)
 def widen(address: int, size: int, into: Array, rows: int) -> None:
     """Reads keys of so many bytes as signed integers."""
     if size == 1:
@@ -54,7 +54,7 @@ def widen(address: int, size: int, into: Array, rows: int) -> None:
             into[row] = column_at(address, np.int64)[row]
 
 
-@compiled()
+@compiled(is_inner=True)
 def rows_to_look_up(keys: Array, first: int, rows: int) -> int:
     """1 if so many rows from the `first` have the same keys, as most blocks of sorted data do, and otherwise `rows`."""
     for k in range(len(keys)):

@@ -1,6 +1,7 @@
 """How the loops are compiled. None depends on the formula, so each is compiled once and cached.
 
 The loops check no bounds, and are called only by their neighbours in this package, which do.
+To compile sooner, they do without np.zeros, and pass one another np.intp(0), since a bare 0 is a type of its own.
 """
 
 import hashlib
@@ -20,11 +21,17 @@ INTEGER, SINGLE, DOUBLE = range(3)
 KINDS = {np.dtype(f"i{size}"): INTEGER for size in (1, 2, 4, 8)} | {np.dtype("f4"): SINGLE, np.dtype("f8"): DOUBLE}
 
 
-def compiled(freedoms: Collection[str] = ()) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`freedoms` are LLVM's fast-math flags. None may change the meaning of NaN or infinity."""
+def compiled(
+    freedoms: Collection[str] = (), is_inner: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`freedoms` are LLVM's fast-math flags. None may change the meaning of NaN or infinity.
+
+    Only other loops may call one that `is_inner`, which saves compiling its way in from Python.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(freedoms)}
+        options |= {"no_cfunc_wrapper": True, "no_cpython_wrapper": is_inner}
         function.__qualname__ += f"_{EDITION}"
         try:
             return numba.njit(cache=True, **options)(function)

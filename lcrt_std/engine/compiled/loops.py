@@ -31,7 +31,9 @@ def add_batch(
     `inputs` and `indices` are as from `described`.
     """
     columns, block_indices = np.empty(len(registers), np.intp), np.empty(len(indices), np.intp)
-    target, sides = np.zeros(BLOCK + AHEAD, np.intp), np.empty(len(products), np.intp)
+    target, sides = np.empty(BLOCK + AHEAD, np.intp), np.empty(len(products), np.intp)
+    for row in range(len(target)):
+        target[row] = 0
     for k in range(len(registers)):
         columns[k] = registers[k].ctypes.data
     for first in range(0, rows, BLOCK):
@@ -59,7 +61,7 @@ def add_batch(
             one, by_one = column_at(block_indices[parts[k, 3]], np.int32), ITEM * parts[k, 4]
             other, by_other = column_at(block_indices[parts[k, 5]], np.int32), ITEM * parts[k, 6]
             if not changes and not by_one:
-                _add_run(start + group[0] * by_group, 0, count, own, width)
+                _add_run(start + group[0] * by_group, np.intp(0), count, own, width)
                 continue
             for row in range(ahead):
                 target[row] = start + group[row] * by_group
@@ -68,7 +70,7 @@ def add_batch(
             _add_products(target.ctypes.data, count, own, width)
 
 
-@compiled()
+@compiled(is_inner=True)
 def _convert(address: int, item: int, is_float: bool, into: int, rows: int) -> None:
     """An engine that made these doubles would take them through memory."""
     out = column_at(into, np.float64)
@@ -89,7 +91,7 @@ def _convert(address: int, item: int, is_float: bool, into: int, rows: int) -> N
             out[row] = column_at(address, np.int64)[row]
 
 
-@compiled({"reassoc", "contract"})
+@compiled({"reassoc", "contract"}, is_inner=True)
 def _add_run(target: int, start: int, stop: int, sides_at: int, count: int) -> None:
     """To the sums at the address `target`, adds each product's total over some rows. The rest is as below."""
     sums, sides, whole = column_at(target, np.float64), column_at(sides_at, np.intp), count // LANES * LANES
@@ -112,11 +114,11 @@ def _add_run(target: int, start: int, stop: int, sides_at: int, count: int) -> N
         sums[k] += total
 
 
-@compiled()
+@compiled(is_inner=True)
 def _add_products(targets_at: int, rows: int, sides_at: int, count: int) -> None:
     """Adds so many products in each row to that row's sums. The arguments point to addresses: of each row's sums, and
     of each product's two columns. The targets go on for AHEAD more rows, whose sums are fetched early."""
-    target, sides, start = column_at(targets_at, np.intp), column_at(sides_at, np.intp), 0
+    target, sides, start = column_at(targets_at, np.intp), column_at(sides_at, np.intp), np.intp(0)
     while start < rows:
         stop = start + 1
         while stop < rows and target[stop] == target[start]:

@@ -175,7 +175,7 @@ def aligned_zeros(rows: int, width: int) -> Array:
     return room[start : start + rows * width].reshape(rows, width)
 
 
-@compiled({"contract"})
+@compiled({"contract"}, is_inner=True)
 def run(instructions: Array, table: Array, columns: Array, indices: Array, rows: int, is_one_group: bool) -> None:
     """`columns` are the addresses of a block's doubles, and `indices` those of its groups and its factors' levels.
 
