@@ -1,5 +1,7 @@
 """The compiled loops that add rows to their groups."""
 
+from typing import Any
+
 import numpy as np
 
 from lcrt_std.common.arrays import Array
@@ -118,7 +120,8 @@ def _add_run(target: int, start: int, stop: int, sides_at: int, count: int) -> N
 def _add_products(targets_at: int, rows: int, sides_at: int, count: int) -> None:
     """Adds so many products in each row to that row's sums. The arguments point to addresses: of each row's sums, and
     of each product's two columns. The targets go on for AHEAD more rows, whose sums are fetched early."""
-    target, sides, start = column_at(targets_at, np.intp), column_at(sides_at, np.intp), np.intp(0)
+    target, sides = column_at(targets_at, np.intp), column_at(sides_at, np.intp)
+    start: Any = np.intp(0)
     while start < rows:
         stop = start + 1
         while stop < rows and target[stop] == target[start]:
