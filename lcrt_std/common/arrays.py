@@ -20,5 +20,5 @@ def batches(count: int, entries_each: float) -> Iterator[slice]:
 
 def ratio(numerator: Array, denominator: Array, empty: float = 0.0) -> Array:
     """Elementwise quotient, with `empty` where the denominator is zero."""
-    out = np.full(np.broadcast_shapes(np.shape(numerator), np.shape(denominator)), empty)
+    out = np.full(np.broadcast(numerator, denominator).shape, empty)
     return np.divide(numerator, denominator, out=out, where=denominator != 0)

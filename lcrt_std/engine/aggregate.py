@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
+from lcrt_std.common.frames import columns_of
 from lcrt_std.sources.engines.backends import Backend, Frame
 from lcrt_std.sources.engines.watch import source_changed
 
@@ -31,8 +32,8 @@ def grouped_sums(
             query = frame.group_by(*keys).agg(rows=nw.len(), **(others or {}), **sums)
         result = backend.collect(query)
         result = result.sort(keys) if chunked else result
-        blocks.append(result.select(*sums).to_numpy().astype(float) if sums else np.empty((len(result), 0)))
-        result = result.drop(*sums)
+        blocks.append(columns_of(result, *sums).to_numpy().astype(float) if sums else np.empty((len(result), 0)))
+        result = columns_of(result, *(name for name in result.columns if name not in sums))
         if groups is not None and not groups.select(*keys, "rows").equals(result.select(*keys, "rows")):
             raise source_changed()
         groups = result

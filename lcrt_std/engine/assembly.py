@@ -67,9 +67,9 @@ class _Assembly:
 
         multipliers, of_rows = zip(*map(self.moments.features.split, monomials))
         features = list(dict.fromkeys(of_rows))
-        multiplier = np.stack(
-            [*map(self._multiplier, multipliers), np.ones((self.states, self.cells.people.size))], 1
-        ).mT
+        multiplier = np.empty((self.states, len(monomials) + 1, self.cells.people.size)).mT
+        for at, monomial in enumerate([*multipliers, ()]):
+            multiplier[:, :, at] = self._multiplier(monomial)
         means, scatter, weighted = self._feature_moments(features[1:])
         design = {self.spec.treatment, self.spec.period}
         return ModelMatrix(

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array, ratio
+from lcrt_std.common.frames import columns_of, rows_where
 from lcrt_std.engine.aggregate import CELL
 from lcrt_std.engine.allocation import UNKNOWN_ARM, Allocation, AllocationReader
 from lcrt_std.engine.diagnose import refuse_mixed_cell
@@ -33,7 +34,7 @@ class Grid:
     def keys(self) -> pl.DataFrame:
         """Cluster and period of every cell, in the order of the flattened grid."""
         cluster, period = np.indices(self.shape).reshape(2, -1)
-        return pl.DataFrame({"cluster": self.clusters.gather(cluster), "period": self.periods.gather(period)})
+        return pl.DataFrame({"cluster": self.clusters[cluster], "period": self.periods[period]})
 
     def locate(self, groups: pl.DataFrame) -> Array:
         """Positions in the flattened grid of the groups of a scan."""
@@ -129,13 +130,14 @@ def _shares(values: Array, axis: int) -> Array:
 
 def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
     clusters = moments.cells["cluster"].unique().sort()
-    groups = pl.concat(
-        [part.select(*CELL, "state", "rows") for part in (moments.cells, moments.unused)], how="vertical_relaxed"
-    )
-    known = groups["cluster"].is_in(clusters.implode())
-    groups, off_grid = groups.filter(known), groups.filter(~known)
-    if lost := off_grid["cluster"].unique().sort().to_list():
-        notes.warn(f"Cluster(s) {listing(lost)} have no usable rows and are left out.")
+    groups, lost, lost_rows = columns_of(moments.cells, *CELL, "state", "rows"), [], 0
+    if len(moments.unused):
+        groups = pl.concat([groups, columns_of(moments.unused, *groups.columns)], how="vertical_relaxed")
+        known = groups["cluster"].is_in(clusters.implode()).to_numpy()
+        groups, off_grid = rows_where(groups, known), rows_where(groups, ~known)
+        if lost := off_grid["cluster"].unique().sort().to_list():
+            lost_rows = int(off_grid.filter(state=State.INCOMPLETE)["rows"].sum())
+            notes.warn(f"Cluster(s) {listing(lost)} have no usable rows and are left out.")
     ordered, order_known = variables.order(distinct_values(groups["period"], variables.spec.period))
     refuse_too_many(variables.spec, len(clusters), len(ordered))
     grid = Grid(clusters, pl.Series(ordered, dtype=groups["period"].dtype))
@@ -162,7 +164,7 @@ def cells_of(moments: Moments, variables: Variables, notes: Notes) -> Cells:
         is_time=bool(variables.spec.person_time) and rows_are_sized(variables.formula, variables.spec),
         exposure_is_state=models_exposure(variables.formula),
         lost_clusters=len(lost),
-        lost_rows=int(off_grid.filter(state=State.INCOMPLETE)["rows"].sum()),
+        lost_rows=lost_rows,
     )
 
 

@@ -7,6 +7,7 @@ import narwhals as nw
 import polars as pl
 
 from lcrt_std.common.arrays import Array
+from lcrt_std.common.frames import columns_of, rows_where
 from lcrt_std.engine.aggregate import CELL, grouped_sums
 from lcrt_std.engine.rows import Rows, State
 from lcrt_std.errors import DataError, DesignError, Notes, label, plural
@@ -40,8 +41,8 @@ def refuse_unusable(rows: Rows, groups: pl.DataFrame, may_be_none: bool = False)
         )
     rows.used_count.confirm(int(groups["rows"].to_numpy()[used].sum()))
     keys = [*CELL, "copy"] if "copy" in groups.columns else CELL
-    complete = groups.filter(state != State.INCOMPLETE)
-    if complete.n_unique(keys) < len(complete):
+    complete = rows_where(groups, state != State.INCOMPLETE)
+    if columns_of(complete, *keys).is_duplicated().any():
         refuse_mixed_cell(spec, complete.filter(pl.len().over(keys) > 1))
     return used
 

@@ -18,6 +18,8 @@ TO_LOAD, TO_START = 500_000_000, 20_000_000
 NONLINEAR = 8
 # What they save on grouping by person.
 PER_PERSON = 70
+# DuckDB takes several times as long to stop at a million rows or fewer, which it does by a join.
+SHORTEST_COUNT = 2**21
 
 
 def is_compiled(plan: ScanPlan, rows: Rows, has_many_rows: bool) -> bool:
@@ -46,4 +48,6 @@ def _rows_that_pay(plan: ScanPlan, rows: Rows) -> int:
 
 def _has_rows(rows: Rows, least: int) -> bool:
     """It stops counting there, and most files know their length without being read."""
-    return rows.table.backend.collect(rows.table.frame.head(least).select(nw.len())).item() == least
+    return (
+        rows.table.backend.collect(rows.table.frame.head(max(least, SHORTEST_COUNT)).select(nw.len())).item() >= least
+    )

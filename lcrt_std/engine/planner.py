@@ -9,11 +9,12 @@ import numpy as np
 import polars as pl
 
 from lcrt_std import limits
+from lcrt_std.common.frames import rows_where
 from lcrt_std.engine.aggregate import CELL
 from lcrt_std.engine.allocation import two_values
 from lcrt_std.engine.executors import is_compiled
 from lcrt_std.engine.plan import Measure, ScanPlan, far_centre, require_room
-from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_totals
+from lcrt_std.engine.rows import PILOT_ROWS, Rows, guard_keys, pilot_totals
 from lcrt_std.engine.scan import Scanned, execute, extremes, measured_value, outcome_value
 from lcrt_std.engine.variables import Variables, allocation_keys
 from lcrt_std.formula.compiler import indicator
@@ -118,7 +119,7 @@ def _varying(measure: Measure, low: Any, high: Any, rows: Rows, variables: Varia
 def _corrected(scanned: Scanned, rows: Rows, variables: Variables) -> ScanPlan | None:
     """None unless a measure that was constant in the first rows' cells varies in the whole table's."""
     plan = scanned.plan
-    used = scanned.groups.filter(scanned.groups["state"] < State.INCOMPLETE)
+    used = rows_where(scanned.groups, scanned.is_used)
     measures = list(plan.features.measures)
     for at, measure in enumerate(measures):
         if measure.varies:

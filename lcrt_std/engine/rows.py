@@ -1,6 +1,6 @@
 """The user's rows with their roles attached: keys, arm, outcome, and whether each is used."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -92,13 +92,17 @@ class Rows:
         return rows_are_sized(self.formula, self.spec)
 
     @property
-    def stored_y(self) -> nw.Expr:
-        """The column y, in the source's own type if it is one of the source's columns unchanged."""
+    def plain_outcome(self) -> str | None:
+        """The source's column that y is, if it is one unchanged."""
         response, spec = self.formula.response, self.spec
         is_unchanged = spec.event is None and spec.outcome_is != "mean"
         if isinstance(response, Name) and self.table.kinds[response.name] == "number" and is_unchanged:
-            return self.table.column(response.name)
-        return nw.col("y")
+            return response.name
+        return None
+
+    def state_ignoring(self, names: Collection[str]) -> nw.Expr:
+        """The column state, were none of these columns ever missing."""
+        return _state(self.table, self.spec, [name for name in self.required if name not in names], self.checks)
 
     def weigh(self, value: nw.Expr) -> nw.Expr:
         """A row's value, counted once for each person or unit of time that the row stands for."""
@@ -190,7 +194,7 @@ def prepare_rows(table: Table, formula: Formula, spec: Spec, notes: Notes, is_pa
 
     optional = [name for name in (spec.size, spec.weights) if name]
     required = list(dict.fromkeys([*formula.columns, spec.treatment, *optional]))
-    checks = _checks(str(formula.response), spec)
+    checks = _checks(table, formula.response, spec)
     frame = frame.with_columns(state=_state(table, spec, required, checks))
     return Rows(table, spec, formula, frame, compiler, required, checks, codings)
 
@@ -199,34 +203,35 @@ def _state(table: Table, spec: Spec, required: list[str], checks: list[Check]) -
     def code(state: State) -> nw.Expr:
         return nw.lit(int(state), nw.Int8)
 
-    def by_arm(control: State, treated: State) -> nw.Expr:
-        return nw.when(nw.col("arm") == 1).then(code(treated)).otherwise(code(control))
-
     def either(conditions: list[nw.Expr]) -> nw.Expr:
         return nw.any_horizontal(*conditions, ignore_nulls=False)
 
-    absent = [table.column(name).is_null() for name in required]
+    absent = [nw.col(*(table.aliases[name] for name in required)).is_null()]
     if spec.size:
         absent.append((nw.col("size") == 0) & (nw.col("y") == 0))
-    # Truth values and bytes cost an engine a fraction of what doubles do.
-    arm = by_arm(State.CONTROL, State.TREATED)
+    # Truth values and bytes cost an engine a fraction of what doubles do. PostgreSQL makes a truth value 32 bits only.
+    state = (nw.col("arm") == 1).cast(nw.Int8 if table.backend.is_local else nw.Int32)
     if spec.implementation:
-        arm = nw.when(nw.col("skip") == 1).then(by_arm(State.FITTED_CONTROL, State.FITTED_TREATED)).otherwise(arm)
-    state = nw.when(either([check.fails for check in checks])).then(code(State.INVALID)).otherwise(arm)
+        state = nw.when(nw.col("skip") == 1).then(state + code(State.FITTED_CONTROL)).otherwise(state)
+    state = nw.when(either([check.fails for check in checks])).then(code(State.INVALID)).otherwise(state)
     state = nw.when(either(absent)).then(code(State.INCOMPLETE)).otherwise(state)
     if spec.implementation and not spec.fit_implementation:
         state = nw.when(nw.col("skip") == 1).then(code(State.IMPLEMENTATION)).otherwise(state)
     return state.cast(nw.Int8)
 
 
-def _checks(outcome: str, spec: Spec) -> list[Check]:
+def _checks(table: Table, response: Node, spec: Spec) -> list[Check]:
     arm, y, size, omega, skip = (nw.col(name) for name in ("arm", "y", "size", "omega", "skip"))
+    outcome = str(response)
 
-    def not_binary(value: nw.Expr) -> nw.Expr:
+    def not_binary(value: nw.Expr, uncoded_column: str | None = None) -> nw.Expr:
+        if uncoded_column in table.integers:
+            # A file's statistics can answer this for the whole column.
+            return ~table.column(uncoded_column).is_between(0, 1)
         return (value != 0) & (value != 1)
 
     remedy = "Treatment must be 0 or 1; for another pair, name the treated value with treated= (--treated)."
-    checks = [Check(spec.treatment, arm, not_binary(arm), remedy)]
+    checks = [Check(spec.treatment, arm, not_binary(arm, spec.treatment if spec.treated is None else None), remedy)]
     if spec.trials:
         remedy = "The number of people in a row must be a whole number, and 0 only with an outcome of 0."
         checks.append(Check(spec.trials, size, (size <= 0) | (size != size.floor()) | ~size.is_finite(), remedy))
@@ -251,7 +256,8 @@ def _checks(outcome: str, spec: Spec) -> list[Check]:
             "for counts of events give the number of people as trials= (--trials), and for proportions add "
             "outcome_is='mean'."
         )
-        checks.append(Check(outcome, y, not_binary(y), remedy))
+        uncoded = response.name if isinstance(response, Name) and spec.event is None else None
+        checks.append(Check(outcome, y, not_binary(y, uncoded), remedy))
     elif spec.distribution.is_count:
         checks.append(Check(outcome, y, y < 0, "A count cannot be negative; correct it or set it to missing."))
     if spec.weights:

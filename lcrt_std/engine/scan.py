@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from lcrt_std.common.arrays import Array
+from lcrt_std.common.frames import columns_of, rows_where
 from lcrt_std.engine.aggregate import grouped_sums, symmetric
 from lcrt_std.engine.diagnose import refuse_non_finite, refuse_unusable
 from lcrt_std.engine.moments import GROUP, Moments, column_of
@@ -31,18 +32,28 @@ class Scanned:
     weighted: Array | None  # (group, width)
     is_compiled: bool = False
 
+    @property
+    def is_used(self) -> Array:
+        """(group,)"""
+        return self.groups["state"].to_numpy() < State.INCOMPLETE
+
+    @property
+    def compiled_groups(self) -> pl.DataFrame | None:
+        """What the compiled loops need to scan a cohort's people, if they ran this scan."""
+        return self.groups if self.is_compiled else None
+
     def moments(self, chosen: Array | None = None) -> Moments:
         """Of all the groups, or of those `chosen`, which must be of one imputation."""
         features = self.plan.features
         chosen = np.ones(len(self.groups), bool) if chosen is None else chosen
-        used = chosen & (self.groups["state"].to_numpy() < State.INCOMPLETE)
+        used = chosen & self.is_used
         constants = {column_of(m.key): f"low{at}" for at, m in enumerate(features.measures) if not m.varies}
         return Moments(
             features,
-            self.groups.filter(used).select(*GROUP, "rows", **constants),
+            columns_of(rows_where(self.groups, used), *GROUP, "rows", **constants),
             symmetric(self.products if used.all() else self.products[used], features.pairs, features.width),
             None if self.weighted is None else self.weighted[used],
-            self.groups.filter(chosen & ~used).select(*GROUP, "rows", "arm"),
+            columns_of(rows_where(self.groups, chosen & ~used), *GROUP, "rows", "arm"),
         )
 
 
@@ -110,9 +121,9 @@ def execute(plan: ScanPlan, rows: Rows, is_compiled: bool = False) -> Scanned:
 
         found = scan_moments(plan, rows, extras)
     groups, sums = found or _scan_in_engine(plan, rows, extras)
-    groups = groups.with_columns(
-        pl.col("rows").cast(pl.Int64), arm=pl.col("arm") if "arm" in highest else pl.lit(None, pl.Float64)
-    )
+    groups = groups.replace_column(groups.get_column_index("rows"), groups["rows"].cast(pl.Int64))
+    if "arm" not in highest:
+        groups = groups.hstack([pl.Series("arm", dtype=pl.Float64).clear(len(groups))])
     if watch and extras.has_checksum:
         watch.compare(int(groups["rows"].sum()), float(groups[CHECKSUM].sum()), is_last)
     _validate(plan, rows, groups, sums)

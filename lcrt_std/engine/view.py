@@ -63,6 +63,5 @@ class RowView:
 
 def row_view(scanned: Scanned, rows: Rows, features: list[Monomial]) -> RowView:
     # If the first scan used every row, later ones are spared the checks.
-    is_every_row = (scanned.groups["state"] < State.INCOMPLETE).all()
-    conditions = () if is_every_row else (nw.col("state") < int(State.INCOMPLETE),)
+    conditions = () if scanned.is_used.all() else (nw.col("state") < int(State.INCOMPLETE),)
     return RowView(scanned.plan, rows, features, conditions, scanned.is_compiled)

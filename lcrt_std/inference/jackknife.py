@@ -55,8 +55,8 @@ class _Jackknife:
         full = model.fit()
         self.full = full.parameters[0]
         self.cluster_effects = model.basis.matrix.cluster_effects
-        self.is_linear = full.predictions is None and self.cluster_effects is None
-        self.tangent = model.tangent(self.full) if self.is_linear else None
+        is_linear = full.predictions is None and self.cluster_effects is None
+        self.tangent = model.tangent(self.full) if is_linear else None
         count = standardizer.clusters + 1
         self.out = Replicates(
             parameters=np.tile(self.full, (count, 1)),
@@ -78,8 +78,8 @@ class _Jackknife:
             out.parameters[:NOBODY], doubtful = model.one_step(self.full)
             doubtful[list(model.basis.pins)] = True
             out.parameters[:NOBODY][doubtful] = self.full
-            self.tangent = self.tangent or model.tangent(self.full)
-            self.extrapolate(self.clusters)
+            # A nonlinear model's tangent is large, and is needed only here.
+            self.extrapolate(self.clusters, self.tangent or model.tangent(self.full))
             self.refit(self.clusters[doubtful])
             self.verify(self.refit, model.influence(self.full, self.steps()), first=4, least_rate=0.0)
         if model.expanded:
@@ -129,11 +129,10 @@ class _Jackknife:
         if predictions is not None:
             out.means[left_out] = self.standardizer.from_predictions(predictions, left_out)
 
-    def extrapolate(self, left_out: Array) -> None:
-        if self.tangent is not None:
-            centre, gradient = self.tangent
-            steps = (self.out.parameters[left_out] - self.full)[:, : gradient.shape[-1]]
-            self.out.means[left_out] = self.standardizer.from_tangent(centre, gradient, steps, left_out)
+    def extrapolate(self, left_out: Array, tangent: tuple[Array, Array]) -> None:
+        centre, gradient = tangent
+        steps = (self.out.parameters[left_out] - self.full)[:, : gradient.shape[-1]]
+        self.out.means[left_out] = self.standardizer.from_tangent(centre, gradient, steps, left_out)
 
     def refit(self, left_out: Array) -> None:
         self.solve(self.model.refit, left_out, self.model.entries)
@@ -146,8 +145,8 @@ class _Jackknife:
             for part in batches(len(left_out), entries_each):
                 self.store(solver(self.out.parameters[left_out[part]], left_out[part]), left_out[part])
                 advance(len(left_out[part]))
-        if self.is_linear:
-            self.extrapolate(np.append(left_out, NOBODY))
+        if self.tangent:
+            self.extrapolate(np.append(left_out, NOBODY), self.tangent)
 
     def effects(self) -> Array:
         """(replicate, effect): each estimand's, and then its effect in each period or NaN."""

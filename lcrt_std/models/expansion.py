@@ -22,7 +22,9 @@ from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.engine.row_source import RowSource
 from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included
 from lcrt_std.models.glm import Glm
+from lcrt_std.models.numerics.by_cell import times_matrices
 from lcrt_std.models.numerics.corrected import Asked, Corrected, Recorder, ScannedRows
+from lcrt_std.models.numerics.parts import sums_in_parts
 from lcrt_std.models.numerics.patterns import VARIANCE, Patterns, RowSums, mean_patterns
 
 MOST_SCANS = 8
@@ -172,8 +174,8 @@ class Expanded(Model):
         solution = independent.solve(independent.start() if self.independent is None else self.independent, left_out)
         if left_out[0] == NOBODY:
             self.independent = solution.parameters
-            information = independent.curvature_at(basis.predictor(solution.parameters))[0]
-            self.pivots = ratio(information[:, 0], information[:, 0, :1])
+            information = np.vstack([variance[0, :, 0] for _, variance in independent.curvatures(solution.parameters)])
+            self.pivots = ratio(information, information[:, :1])
             self.pivots[:, 0] = 0
         model = self.model.on(base, warm=False)
         if model.has_correlation:
@@ -203,8 +205,9 @@ class Expanded(Model):
         }
         errors = self.source.kernel_sums(model.family, requests)
         for view, (gamma, terms) in requests.items():
-            for term, approximate in zip(terms, base.sums(view, gamma[None], terms)):
-                errors[view, term] = np.subtract(errors[view, term], approximate[0], out=approximate[0])
+            for part, sums in sums_in_parts(base, self.basis, view, gamma[None], terms):
+                for term, approximate in zip(terms, sums):
+                    errors[view, term][part.cells] -= approximate[0]
         return _Scanned(
             model.on(Corrected(base, model.family, recorded.centres, errors, self.pivots)), recorded.centres
         )
@@ -213,14 +216,18 @@ class Expanded(Model):
         """From the scan's centres."""
         used = np.repeat(included(left_out, self.basis.clusters)[0], self.basis.periods) > 0
         arrived = self._record(scanned.model, parameters, left_out, predict).centres
-        # (cell, view, feature)
-        changes = np.stack([arrived[view] - centre for view, centre in scanned.centres.items()], axis=1)
-        # The stand-in's, unless the scan measured it.
-        information = scanned.model.rows.sums("fit", scanned.centres["fit"][None], [VARIANCE])[0][0]
-        scatter = self.basis.matrix.scatter[:, :-1, :-1]
-        squares = (changes @ information * changes)[used].sum(axis=(0, 2)) / information[used, 0, 0].sum()
-        within = np.sqrt(np.abs((changes[..., 1:] @ scatter * changes[..., 1:])[used].sum(axis=2)))
-        length, farthest = np.sqrt(np.abs(squares).max()), (np.abs(changes[used, :, 0]) + within).max()
+        # (view, cell, feature)
+        changes = np.stack([arrived[view] - centre for view, centre in scanned.centres.items()])
+        squares, weight = np.zeros(len(changes)), 0.0
+        # The information is the stand-in's, unless the scan measured it.
+        parts = sums_in_parts(scanned.model.rows, self.basis, "fit", scanned.centres["fit"][None], [VARIANCE])
+        for part, (information,) in parts:
+            own, information = changes[:, part.cells], information[0]
+            squares += (times_matrices(own, information) * own)[:, used[part.cells]].sum(axis=(1, 2))
+            weight += information[used[part.cells], 0, 0].sum()
+        slopes, scatter = changes[:, :, 1:], self.basis.matrix.scatter[:, :-1, :-1]
+        within = np.sqrt(np.abs((times_matrices(slopes, scatter) * slopes)[:, used].sum(axis=2)))
+        length, farthest = np.sqrt(np.abs(squares / weight).max()), (np.abs(changes[:, used, 0]) + within).max()
         return _Step(length, farthest, within.max())
 
     def one_step(self, full: Array) -> tuple[Array, Array]:

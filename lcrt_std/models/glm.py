@@ -4,8 +4,9 @@ See "Nonlinear links" in docs/mathematics.md. `gamma` (fit, cell, feature) is ea
 """
 
 import copy
+from collections.abc import Iterator
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -14,16 +15,16 @@ from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.families import Family
 from lcrt_std.models.base import FULL, Model, Solution, included, total
 from lcrt_std.models.numerics.basis import Basis, pin_penalty
+from lcrt_std.models.numerics.by_cell import FEW_FEATURES, empty_by_cell
 from lcrt_std.models.numerics.cluster_effects import averaged_predictors
 from lcrt_std.models.numerics.normal import NormalRows
 from lcrt_std.models.numerics.optimize import minimize, solve
+from lcrt_std.models.numerics.parts import sums_in_parts
 from lcrt_std.models.numerics.patterns import CUMULANT, MEAN, VARIANCE, RowSums
 
 # Less information than this in some direction means that a coefficient has run off to infinity.
 SEPARATED = 1e-5
 DIFFERENCE_STEP = 1e-6
-# With more features, a stand-in's Hessian costs several times its gradient, and is not found again at each step.
-MANY_FEATURES = 10
 
 
 class Glm(Model):
@@ -34,12 +35,13 @@ class Glm(Model):
         self.description = f"{family.model_name} regression (independence GEE)"
         matrix = basis.matrix
         # (cell, feature): the outcome times each centred feature
-        self.outcome_sums = np.zeros((len(basis.people), basis.features))
+        self.outcome_sums = empty_by_cell(1, len(basis.people), basis.features)[0]
         self.outcome_sums[:, 0] = basis.people * matrix.cells.outcome.ravel()
         self.outcome_sums[:, 1:] = matrix.scatter[:, : basis.features - 1, -1]
         self.entries = len(basis.people) * (basis.size + basis.features**2) + basis.clusters * basis.size**2
         self.work = 4 * (20 * rows.size + 5 * self.entries)
-        self.reuses_hessian = isinstance(rows, NormalRows) and basis.features > MANY_FEATURES
+        # With many features, a stand-in's Hessian costs several times its gradient, so the first is used again.
+        self.reuses_hessian = isinstance(rows, NormalRows) and basis.features > FEW_FEATURES
         self.hessian: Array | None = None  # (1, column, column): the whole trial's, near the solution
         # By the coefficients: what `squared_changes` measures steps with.
         self.metrics: dict[bytes, list[tuple[Array, Array | None]]] = {}
@@ -61,7 +63,7 @@ class Glm(Model):
         """Least squares on the link of the cell means, shrunk off 0 and 1."""
         basis, people = self.basis, self.basis.people
         eta = self.family.link((self.outcome_sums[:, 0] + 0.5) / (people + 1))
-        eta -= basis.observed_monomials @ basis.offset
+        eta -= basis.offset_means
         return (people * eta @ basis.means[:, :-1] / basis.unit**2)[None]
 
     def start_from(self, coefficients: Array) -> Array:
@@ -76,11 +78,12 @@ class Glm(Model):
         pinned = self.basis.pinned(left_out)
 
         def objective(points: Array, fits: Array, with_hessians: bool = True) -> tuple[Array, Array, Array | None]:
-            values, gradients, variance = self.negative_log_likelihood(points, with_hessians)
+            values, gradients, hessians = self.negative_log_likelihood(
+                points, left_out[fits] if with_hessians else None
+            )
             values, gradients = total(values, left_out[fits]), total(gradients, left_out[fits])
-            hessians = None if variance is None else self.information(variance, left_out[fits]) + pinned[fits]
             penalty, penalty_gradient = pin_penalty(pinned[fits], points)
-            return values + penalty, gradients + penalty_gradient, hessians
+            return values + penalty, gradients + penalty_gradient, None if hessians is None else hessians + pinned[fits]
 
         if not self.reuses_hessian:
             return minimize(objective, start, 1e-9, longest=5.0)
@@ -90,49 +93,60 @@ class Glm(Model):
             if solution.converged.all():
                 return solution
         solution = minimize(objective, start, 1e-9, longest=5.0)
-        self.hessian = self.information(self.curvature_at(self.basis.predictor(solution.parameters[:1])), FULL)
+        self.hessian = self.information(solution.parameters[:1], FULL)
         return solution
 
-    def negative_log_likelihood(self, coefficients: Array, with_variance: bool = False) -> tuple[Array, Array, Any]:
-        """Its values (fit, cluster) and gradients (fit, cluster, column), and the cells' sums that give its Hessian."""
-        basis = self.basis
-        gamma = basis.predictor(coefficients)
-        cumulant, mean, *variance = self.rows.sums(
-            "fit", gamma, [CUMULANT, MEAN, VARIANCE][: 3 if with_variance else 2]
-        )
-        values = cumulant - (gamma * self.outcome_sums).sum(axis=2)
-        return (
-            values.reshape(len(gamma), basis.clusters, -1).sum(axis=2),
-            basis.cluster_columns(mean - self.outcome_sums),
-            variance[0] if variance else None,
-        )
+    def negative_log_likelihood(
+        self, coefficients: Array, left_out: Array | None = None
+    ) -> tuple[Array, Array, Array | None]:
+        """Its values (fit, cluster) and gradients (fit, cluster, column). Given who is `left_out`, its Hessians too."""
+        basis, fits = self.basis, len(coefficients)
+        gamma, terms = basis.predictor(coefficients), [CUMULANT, MEAN] + ([] if left_out is None else [VARIANCE])
+        values, means = -np.einsum("rca,ca->rc", gamma, self.outcome_sums), np.empty_like(gamma)
+        hessians = None if left_out is None else np.zeros((fits, basis.size, basis.size))
+        for part, (cumulant, mean, *variance) in sums_in_parts(self.rows, basis, "fit", gamma, terms):
+            values[:, part.cells] += cumulant
+            means[:, part.cells] = mean
+            if left_out is not None:
+                hessians += self._information_in(part, variance[0], left_out)
+        by_cluster = values.reshape(fits, basis.clusters, -1).sum(axis=2)
+        return by_cluster, basis.cluster_columns(means - self.outcome_sums), hessians
 
-    def information(self, variance: Array, left_out: Array) -> Array:
+    def information(self, coefficients: Array, left_out: Array) -> Array:
+        """(fit, column, column)"""
+        return np.sum([self._information_in(*part, left_out) for part in self.curvatures(coefficients)], axis=0)
+
+    def _information_in(self, part: Basis, variance: Array, left_out: Array) -> Array:
         """The left-out clusters' part of `variance` is set to zero, since a copy of it would be large."""
-        variance[np.repeat(included(left_out, self.basis.clusters), self.basis.periods, axis=1) == 0] = 0
-        return self.basis.total_products(variance)
+        variance[np.repeat(included(left_out, self.basis.clusters)[:, part.members], part.periods, axis=1) == 0] = 0
+        return part.total_products(variance)
 
     def evaluate_equations(self, parameters: Array) -> None:
         """Evaluate the equations once, so that a `Recorder` sees which sums they read."""
         self.negative_log_likelihood(parameters)
 
     def finish(self, solution: Solution, left_out: Array) -> Solution:
-        gamma = self.basis.predictor(solution.parameters[:, : self.basis.size])
-        information = self.information(self.curvature_at(gamma), left_out) + self.basis.pinned(left_out)
+        information = self.information(solution.parameters[:, : self.basis.size], left_out) + self.basis.pinned(
+            left_out
+        )
         spectrum = np.linalg.eigvalsh(information)
         solution.flags["separation"] = spectrum[:, 0] < SEPARATED + 1e-13 * spectrum[:, -1]
         solution.predictions = self.predict(solution.parameters, left_out)
         return solution
 
-    def curvature_at(self, gamma: Array) -> Array:
-        """(fit, cell, feature, feature): the information in each cell, given the fixed part of the predictor."""
-        return self.rows.sums("fit", gamma, [VARIANCE])[0]
+    def curvatures(self, coefficients: Array) -> Iterator[tuple[Basis, Array]]:
+        """A few clusters at a time, with the information in each of their cells (fit, cell, feature, feature)."""
+        gamma = self.with_effects(self.basis.predictor(coefficients))
+        return ((part, sums[0]) for part, sums in sums_in_parts(self.rows, self.basis, "fit", gamma, [VARIANCE]))
+
+    def with_effects(self, gamma: Array) -> Array:
+        """The predictor at which the information is measured, given its fixed part. It may change `gamma`."""
+        return gamma
 
     def one_step(self, full: Array) -> tuple[Array, Array]:
-        _, gradients, variance = self.negative_log_likelihood(full[None], with_variance=True)
-        everyone = np.arange(self.basis.clusters)
-        steps = solve(total(self.basis.cluster_products(variance), everyone), total(gradients, everyone))
-        return full - steps, np.zeros(len(everyone), bool)
+        gradients, everyone = self.negative_log_likelihood(full[None])[1], np.arange(self.basis.clusters)
+        own = np.hstack([part.cluster_products(variance) for part, variance in self.curvatures(full[None])])
+        return full - solve(total(own, everyone), total(gradients, everyone)), np.zeros(len(everyone), bool)
 
     def squared_changes(self, full: Array, steps: Array) -> tuple[Array, Array]:
         """Each step's mean squared change of the linear predictor, and the part of it within cells.
@@ -152,15 +166,18 @@ class Glm(Model):
     def _metrics(self, coefficients: Array) -> list[tuple[Array, Array | None]]:
         """The mean information, overall and within cells: in all, and by cluster if any is pinned."""
         if (key := coefficients.tobytes()) not in self.metrics:
-            basis, found = self.basis, []
-            variance = self.curvature_at(basis.predictor(coefficients[None]))
-            variance /= variance[:, :, 0, 0].sum()
-            for _ in ("overall", "within"):
-                found.append(
-                    (basis.total_products(variance)[0], basis.cluster_products(variance)[0] if basis.pins else None)
-                )
-                variance[:, :, 0, :] = variance[:, :, :, 0] = 0
-            self.metrics = {key: found}
+            basis, weight = self.basis, 0.0
+            everywhere = np.zeros((2, basis.size, basis.size))
+            by_cluster = np.zeros((2, basis.clusters if basis.pins else 0, basis.size, basis.size))
+            for part, variance in self.curvatures(coefficients[None]):
+                weight += variance[:, :, 0, 0].sum()
+                for kind in range(2):
+                    everywhere[kind] += part.total_products(variance)[0]
+                    if basis.pins:
+                        by_cluster[kind, part.members] = part.cluster_products(variance)[0]
+                    variance[:, :, 0, :] = variance[:, :, :, 0] = 0
+            by_cluster /= weight
+            self.metrics = {key: [(x / weight, own if basis.pins else None) for x, own in zip(everywhere, by_cluster)]}
         return self.metrics[key]
 
     def influence(self, full: Array, steps: Array) -> Array:
@@ -175,30 +192,32 @@ class Glm(Model):
             predictors = averaged_predictors(basis, effects, self.family, coefficients, left_out)
         return np.stack([self.marginal_mean(state, gamma, others) for state, gamma in enumerate(predictors)], axis=2)
 
-    def marginal_mean(self, state: int, gamma: Array, others: Array) -> Array:
-        """(fit, weighting, cell), given the linear predictor and the parameters after the coefficients."""
-        return self.mean(f"state {state}", gamma)
+    def marginal_mean(self, state: int, gamma: Array, others: Array, as_slopes: bool = False) -> Array:
+        """(fit, weighting, cell), given the linear predictor and the parameters after the coefficients.
 
-    def mean(self, view: str, gamma: Array) -> Array:
-        """(fit, weighting, cell): the mean of the inverse link over each cell's people."""
+        `as_slopes` gives its derivatives in `gamma` instead, along a last axis of features.
+        """
+        return self.mean(f"state {state}", gamma, as_slopes)
+
+    def mean(self, view: str, gamma: Array, as_slopes: bool) -> Array:
+        """As `marginal_mean`, for the mean of the inverse link over each cell's people."""
         weight = self.basis.matrix.weight
         counts = {"mean": self.basis.people}
         if weight is not None:
             counts["weighted_mean"] = weight if len(self.basis.within) else self.basis.people
-        sums = self.rows.sums(view, gamma, [KernelSum(kernel, 0, 0) for kernel in counts])
-        return np.stack([ratio(value, count) for value, count in zip(sums, counts.values())], axis=1)
+        sums = self.rows.sums(view, gamma, [KernelSum(kernel, int(as_slopes), int(as_slopes)) for kernel in counts])
+        return np.stack([ratio(x, n[:, None] if as_slopes else n) for x, n in zip(sums, counts.values())], axis=1)
 
     def tangent(self, full: Array) -> tuple[Array, Array]:
-        centres, gradients = zip(*(self._tangent_under(state, full) for state in range(self.basis.matrix.states)))
-        return np.stack(centres, axis=1), np.stack(gradients, axis=1)
-
-    def _tangent_under(self, state: int, full: Array) -> tuple[Array, Array]:
-        """By differences in each cell's predictor, which has fewer parts than the model has coefficients."""
-        basis, features = self.basis, self.basis.features
-        gamma, others = basis.predictor(full[None, : basis.size], state), full[None, basis.size :]
-        centre = self.marginal_mean(state, gamma, others)[0]
-        increments = DIFFERENCE_STEP * np.diag(np.append(1 / basis.feature_spread, np.ones(others.shape[1])))
-        moved = [self.marginal_mean(state, gamma + step[:features], others + step[features:])[0] for step in increments]
-        slopes = (np.stack(moved, axis=-1) - centre[..., None]) / increments.diagonal()
-        in_columns = basis.cell_columns(slopes[..., :features], state)
-        return centre, np.concatenate([in_columns, slopes[..., features:]], axis=-1)
+        basis, others = self.basis, full[None, self.basis.size :]
+        centres = np.empty((1 if basis.matrix.weight is None else 2, basis.matrix.states, len(basis.people)))
+        gradients = np.empty((*centres.shape, len(full)))
+        for state in range(basis.matrix.states):
+            gamma = basis.predictor(full[None, : basis.size], state)
+            centres[:, state] = self.marginal_mean(state, gamma, others)[0]
+            for weighting, slopes in enumerate(self.marginal_mean(state, gamma, others, as_slopes=True)[0]):
+                basis.cell_columns_under(state, slopes, out=gradients[weighting, state, :, : basis.size])
+            for at, step in enumerate(DIFFERENCE_STEP * np.eye(others.size), basis.size):
+                moved = self.marginal_mean(state, gamma, others + step)[0]
+                gradients[:, state, :, at] = (moved - centres[:, state]) / DIFFERENCE_STEP
+        return centres, gradients

@@ -3,6 +3,7 @@
 See "The Laplace approximation" in docs/mathematics.md.
 """
 
+from functools import reduce
 from typing import Any, Self
 
 import numpy as np
@@ -71,10 +72,10 @@ class Glmm(Glm):
     def evaluate_equations(self, parameters: Array) -> None:
         self.evaluate(parameters)
 
-    def hessians(self, point: Array, exact: bool) -> Array:
-        """(1, cluster, parameter, parameter). Unless `exact`, the coefficients' block is Fisher's."""
+    def hessians(self, point: Array, block: Block) -> Array:
+        """(1, cluster, parameter, parameter), or their sum (1, 1, parameter, parameter) if the `block` is "total"."""
         # With person effects the exact block has no formula here, and is differenced like the rest.
-        centre = self.evaluate(point[None], block="fisher" if not exact else None if self.people else "exact")
+        centre = self.evaluate(point[None], block=None if self.people and block == "exact" else block)
         self.modes = centre.modes
         hessians, first = centre.hessians, self.basis.size
         if hessians is None:
@@ -82,6 +83,7 @@ class Glmm(Glm):
         moved = point + HESSIAN_STEP * np.eye(len(point))[first:]
         for part in batches(len(moved), self.entries):
             change = self.evaluate(moved[part]).gradients - centre.gradients
+            change = change.sum(axis=1, keepdims=True) if block == "total" else change
             hessians[:, first:][:, part] = change.swapaxes(0, 1) / HESSIAN_STEP
         hessians[:, :first, first:] = hessians[:, first:, :first].mT
         differenced = hessians[:, first:, first:]
@@ -94,12 +96,11 @@ class Glmm(Glm):
     def objective(self, parameters: Array, left_out: Array) -> float:
         return float(total(self.evaluate(parameters).values, left_out)[0])
 
-    def curvature_at(self, gamma: Array) -> Array:
+    def with_effects(self, gamma: Array) -> Array:
         """An expansion holds only near its centre, which is at the random effects' modes."""
         if isinstance(self.rows, Corrected):
-            gamma = gamma.copy()
             gamma[:, :, 0] = self.rows.centres["fit"][:, 0]
-        return super().curvature_at(gamma)
+        return gamma
 
     def start_from(self, coefficients: Array) -> Array:
         starts = self.random.starts()
@@ -110,8 +111,7 @@ class Glmm(Glm):
             return self._solve_from_each(start, left_out)
         size = self.basis.size
         start = np.column_stack([start[:, :size], self.random.off_boundary(start[:, size:])])
-        if self.curvature is None or not np.abs(self.curvature[0] - start[0]).max() < NEAR:
-            self.curvature = start[0], self.hessians(start[0], exact=False)
+        hessians = self._first_hessians(start[0], left_out)
         pinned = np.zeros((len(start), start.shape[1], start.shape[1]))
         pinned[:, :size, :size] = self.basis.pinned(left_out)
         modes = self._last_modes(len(start)) or []
@@ -125,11 +125,20 @@ class Glmm(Glm):
             values = total(np.where(usable[:, None], found.values, 0), left_out[fits]) + penalty
             return np.where(usable, values, np.inf), total(found.gradients, left_out[fits]) + penalty_gradient, None
 
-        hessians = positive_definite(total(self.curvature[1], left_out) + pinned, FLAT)
-        solution = minimize(objective, start, 1e-9, longest=1.0, hessians=hessians)
+        solution = minimize(objective, start, 1e-9, longest=1.0, hessians=positive_definite(hessians + pinned, FLAT))
         if len(start) == 1:
             self.modes = modes
         return solution
+
+    def _first_hessians(self, point: Array, left_out: Array) -> Array:
+        """(fit, parameter, parameter): what the quasi-Newton steps start from."""
+        if self.curvature is None or not np.abs(self.curvature[0] - point).max() < NEAR:
+            if not self.people and np.array_equal(left_out, FULL):
+                return self.hessians(point, "total")[0]
+            # The earlier ones go first, since they are large.
+            self.curvature = None
+            self.curvature = point, self.hessians(point, "fisher")
+        return total(self.curvature[1], left_out)
 
     def _solve_from_each(self, starts: Array, left_out: Array) -> Solution:
         """The best solution of one fit from several starts."""
@@ -140,7 +149,7 @@ class Glmm(Glm):
     def one_step(self, full: Array) -> tuple[Array, Array]:
         # The refits that follow start from these too, so the earlier ones need not be kept meanwhile.
         self.curvature = None
-        self.curvature = full, self.hessians(full, exact=True)
+        self.curvature = full, self.hessians(full, "exact")
         own, count = self.curvature[1][0], self.basis.clusters
         whole, gradients = own.sum(axis=0), total(self.evaluate(full[None]).gradients, np.arange(count))
         steps, is_saddle = np.empty((count, len(full))), np.zeros(count, bool)
@@ -151,21 +160,23 @@ class Glmm(Glm):
                 is_saddle[part] = np.linalg.eigvalsh(hessians)[:, 0] < -0.01
         return full - steps, is_saddle
 
-    def marginal_mean(self, state: int, gamma: Array, others: Array) -> Array:
+    def marginal_mean(self, state: int, gamma: Array, others: Array, as_slopes: bool = False) -> Array:
         view, variance = f"state {state}", self.random.row_variance(others, state)
         if self.family.is_count:
             # Exact, so quadrature has nothing to add.
-            return self.mean(view, _shifted(gamma, variance / 2))
+            return self.mean(view, _shifted(gamma, variance / 2), as_slopes)
         if self.marginal == "closed_form":
-            return self.mean(view, gamma / np.sqrt(1 + variance / LOGISTIC_VARIANCE)[..., None])
-        return self._integrated(view, gamma, np.sqrt(variance))
+            attenuation = np.sqrt(1 + variance / LOGISTIC_VARIANCE)[..., None]
+            found = self.mean(view, gamma / attenuation, as_slopes)
+            return found / attenuation[:, None] if as_slopes else found
+        return self._integrated(view, gamma, np.sqrt(variance), as_slopes)
 
-    def _integrated(self, view: str, gamma: Array, deviation: Array) -> Array:
+    def _integrated(self, view: str, gamma: Array, deviation: Array, as_slopes: bool) -> Array:
         nodes, weights = np.polynomial.hermite_e.hermegauss(QUADRATURE_NODES)
         # The outer nodes weigh under 1e-10 together, and each would cost a scan its share.
         nodes, weights = nodes[weights > 1e-10], weights[weights > 1e-10]
-        means = [self.mean(f"{view} at {node}", _shifted(gamma, node * deviation)) for node in nodes]
-        return np.tensordot(weights / weights.sum(), means, 1)
+        means = (self.mean(f"{view} at {node}", _shifted(gamma, node * deviation), as_slopes) for node in nodes)
+        return reduce(np.add, map(np.multiply, weights / weights.sum(), means))
 
     def components(self, full: Array) -> Components:
         rate = self.outcome_sums[:, 0].sum() / self.basis.people.sum()

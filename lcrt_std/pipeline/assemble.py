@@ -192,13 +192,15 @@ def design_of(data_sets: DataSets, notes: Notes) -> Design:
     cells, spec = data_sets.first.matrix.estimand_cells, data_sets.spec
     kept = cells.both_arms
     status = np.select([cells.implementation, ~cells.present, ~kept[None, :], cells.compared], [0, 1, 2, 3], 4)
-    table = cells.keys().with_columns(
-        treated=pl.Series(np.where(cells.present, cells.treated, np.nan).ravel(), nan_to_null=True).cast(pl.Boolean),
-        people=cells.heads.ravel().astype(np.int64),
-        mean=pl.Series(np.where(cells.present, cells.outcome, np.nan).ravel(), nan_to_null=True),
-        dropped_rows=cells.dropped.ravel().astype(np.int64),
-        status=pl.Series(["implementation", "absent", "one arm", "kept", "certain"]).gather(status.ravel()),
-    )
+    treated, mean = (np.where(cells.present, x, np.nan).ravel() for x in (cells.treated, cells.outcome))
+    columns = [
+        pl.Series("treated", treated, nan_to_null=True).cast(pl.Boolean),
+        pl.Series("people", cells.heads.ravel().astype(np.int64)),
+        pl.Series("mean", mean, nan_to_null=True),
+        pl.Series("dropped_rows", cells.dropped.ravel().astype(np.int64)),
+        pl.Series("status", ["implementation", "absent", "one arm", "kept", "certain"])[status.ravel()],
+    ]
+    table = cells.keys().hstack(columns)
     if spec.person_time:
         table = table.with_columns(person_time=cells.people.ravel())
     if (chance := cells.chance) is not None:

@@ -52,7 +52,7 @@ class DataSets:
 
 def from_table(data: Any, formula: Formula, spec: Spec, needs_rows: bool, notes: Notes) -> DataSets:
     """`needs_rows` says that the working model will read every row."""
-    table = open_table(data, request_of(formula, spec), notes)
+    table = open_table(data, request_of(formula, spec), notes, keeps_nan=True)
     whole, parts = _scanned(table, formula, needs_rows, spec, notes), subgroup_tables(table, spec, notes)
     return replace(
         whole, subgroups={name: partial(_scanned, rows, formula, needs_rows) for name, rows in parts.items()}
@@ -69,8 +69,7 @@ def _scanned(table: Table, formula: Formula, needs_rows: bool, spec: Spec, notes
     matrix = model_matrix(moments, variables, notes)
     view, attendance, totals = row_view(scanned, rows, matrix.features), None, None
     if spec.subject:
-        all_used, cells = moments.unused.is_empty(), matrix.cells
-        counts = scanned.groups if scanned.is_compiled else None
+        all_used, cells, counts = moments.unused.is_empty(), matrix.cells, scanned.compiled_groups
         if not needs_rows and _has_person_intercept(formula, spec):
             patterns, totals = scan_attendance_and_totals(view, matrix, all_used, counts)
         else:
@@ -89,6 +88,6 @@ def _has_person_intercept(formula: Formula, spec: Spec) -> bool:
 
 
 def note_dropped_rows(rows: Rows, scanned: Scanned, notes: Notes) -> None:
-    counts = scanned.groups["rows"]
-    if dropped := int(counts.filter(scanned.groups["state"] == State.INCOMPLETE).sum()):
+    counts, state = (scanned.groups[name].to_numpy() for name in ("rows", "state"))
+    if dropped := int(counts[state == State.INCOMPLETE].sum()):
         warn_of_dropped(dropped, int(counts.sum()), missing_counts(rows), rows.spec, notes)

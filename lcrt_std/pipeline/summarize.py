@@ -72,7 +72,7 @@ def summarize(
     check_supported(parsed, spec, is_custom=False)
     # A count of implementation periods needs each cluster's whole history, so it is applied by fit.
     scanning = replace(spec, implementation=None) if isinstance(spec.implementation, int) else spec
-    table = open_table(data, replace(request_of(parsed, scanning), may_be_empty=True), notes)
+    table = open_table(data, replace(request_of(parsed, scanning), may_be_empty=True), notes, keeps_nan=True)
     try:
         contents = _scanned(prepare_rows(table, parsed, scanning, notes, is_part=True), spec, name, notes)
     except (DataError, FormulaError):
@@ -113,11 +113,10 @@ def _scanned(rows: Rows, spec: Spec, name: str | None, notes: Notes) -> Contents
 
 def _by_person(rows: Rows, scanned: Scanned) -> tuple[ByVisit, bool, ByVisit | None]:
     grid = Grid(*(scanned.groups[key].unique().sort() for key in CELL))
-    is_used = scanned.groups["state"] < State.INCOMPLETE
-    patterns = scan_attendance(rows, grid, is_used.all(), scanned.groups if scanned.is_compiled else None)
+    patterns = scan_attendance(rows, grid, bool(scanned.is_used.all()), scanned.compiled_groups)
     counts = np.stack(np.broadcast_arrays(patterns.observed, patterns.people[:, None]), axis=2) * 1.0
     attendance = ByVisit.from_grid(grid, patterns.cluster, patterns.listed, counts)
-    if not has_person_effect(rows.formula, rows.spec) or not is_used.any():
+    if not has_person_effect(rows.formula, rows.spec) or not scanned.is_used.any():
         return attendance, patterns.ids_repeat, None
     found = scan_summarized_histories(row_view(scanned, rows, list(scanned.plan.features.position)[1:]), grid)
     return attendance, patterns.ids_repeat, ByVisit.from_grid(grid, found.cluster, found.present, found.features)

@@ -170,7 +170,7 @@ class Findings:
         if ratios and self.spec.scale == "difference":
             raise OptionError("exponentiate=True needs scale='log_ratio' or 'log_odds_ratio'.")
         index = np.indices([len(values) for values in axes.values()]).reshape(len(axes), -1)
-        keys = {name: pl.Series(values).gather(at) for (name, values), at in zip(axes.items(), index)}
+        keys = {name: pl.Series(values)[at] for (name, values), at in zip(axes.items(), index)}
         columns = inference_columns(pooled, self.spec.confidence, extra, ratios, bool(self.imputations))
         return pl.DataFrame({"estimand": keys["estimand"]} | keys | columns)
 
@@ -196,7 +196,7 @@ class Findings:
         axes = {"estimand": self.spec.estimands, "estimator": self.estimates.estimators}
         arms = {"mu1": means[..., 1].T, "mu0": means[..., 0].T}
         table = self._table(axes, pool_fits(self.estimates.effects.mT), arms, exponentiate)
-        return table.filter(table["estimate"].is_not_null())
+        return table.drop_nulls("estimate") if table["estimate"].has_nulls() else table
 
     def effect_measures(self) -> pl.DataFrame:
         """Absolute beside relative effects, whichever scale was fitted.

@@ -43,9 +43,17 @@ class Table:
     readings: dict[str, Reading] = field(default_factory=dict)
     # For a subgroup, the whole trial's rows, and the condition that picks its own.
     part_of: tuple[Frame, nw.Expr] | None = None
+    # The columns whose type rules out a fraction. In a database such as SQLite, no type does.
+    integers: frozenset[str] = frozenset()
+    # The aliases of copies of floats in which a NaN is still a NaN. An engine hands those over in half the time.
+    with_nan: dict[str, str] = field(default_factory=dict)
 
     def column(self, name: str) -> nw.Expr:
         return nw.col(self.aliases[name])
+
+    def as_stored(self, name: str) -> nw.Expr:
+        """For a reader to which a NaN is as good as a null."""
+        return nw.col(self.with_nan.get(name) or self.aliases[name])
 
     def where(self, condition: nw.Expr) -> "Table":
         part_of = self.part_of and (self.part_of[0].filter(condition), self.part_of[1])
@@ -74,7 +82,8 @@ class Table:
             paths.confirm_unchanged(self.opened.stamps)
 
 
-def open_table(data: Any, request: Request, notes: Notes) -> Table:
+def open_table(data: Any, request: Request, notes: Notes, keeps_nan: bool = False) -> Table:
+    """With `keeps_nan`, a local table has the further columns of `Table.with_nan`."""
     opened, needs = open_any(data, request, notes), request.needs
     backend, available = opened.backend, opened.columns
     positions = find_columns(opened, needs, notes)
@@ -90,7 +99,12 @@ def open_table(data: Any, request: Request, notes: Notes) -> Table:
             frame = with_checksum(backend, frame, kept)
             kept, watch = [*kept, CHECKSUM], Watch(backend, frame)
         values, _, readings = make_plain(opened, frame, aliases, request, notes, watch, levels)
-        frame = frame.select(**{alias: values.get(alias, nw.col(alias)) for alias in kept})
+        with_nan = {}
+        if keeps_nan and backend.is_local and not opened.in_memory:
+            stored = frame.collect_schema()
+            with_nan = {name: f"{alias}_with_nan" for name, alias in aliases.items() if stored[alias].is_float()}
+            values |= {copy: nw.col(aliases[name]) for name, copy in with_nan.items()}
+        frame = (frame.with_columns(**values) if values else frame).select(*kept, *with_nan.values())
         # Text that was made from another type has the connection's collation.
         frame = backend.neutral(frame)
         if opened.in_memory:
@@ -115,6 +129,8 @@ def open_table(data: Any, request: Request, notes: Notes) -> Table:
         notes=notes,
         watch=watch,
         readings=readings,
+        with_nan=with_nan,
+        integers=frozenset(name for name, alias in aliases.items() if backend.is_local and schema[alias].is_integer()),
     )
     return with_labels(table, opened, {name: available[at] for name, at in positions.items()}, needs)
 

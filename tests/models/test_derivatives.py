@@ -79,7 +79,9 @@ def test_the_laplace_hessian_is_the_derivative_of_its_gradient(monkeypatch, fami
     point, size = model.start()[0], model.basis.size
     steps = 1e-4 * np.eye(point.size)
     differences = (model.evaluate(point + steps).gradients - model.evaluate(point - steps).gradients) / 2e-4
-    found, expected = model.hessians(point, exact=True)[0], differences.swapaxes(0, 1)
+    found, expected = model.hessians(point, "exact")[0], differences.swapaxes(0, 1)
     np.testing.assert_allclose(found[:, :size, :size], expected[:, :size, :size], rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-3)
-    assert not np.allclose(model.hessians(point, exact=False)[0], expected, rtol=1e-3, atol=1e-3)
+    fisher = model.hessians(point, "fisher")[0]
+    assert not np.allclose(fisher, expected, rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(model.hessians(point, "total")[0, 0], fisher.sum(axis=0), rtol=1e-5, atol=1e-4)

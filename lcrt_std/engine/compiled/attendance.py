@@ -5,6 +5,7 @@ does not suit the table usually shows it in the first batch.
 """
 
 import itertools
+import math
 import threading
 from collections.abc import Sequence
 
@@ -18,7 +19,7 @@ from lcrt_std.engine.cells import Grid
 from lcrt_std.engine.compiled.features import numbers_of
 from lcrt_std.engine.compiled.groups import MIXERS, Groups, KeyCodes
 from lcrt_std.engine.compiled.layout import Layout
-from lcrt_std.engine.compiled.people import People, Register, Visits, adjacent_people, id_keys
+from lcrt_std.engine.compiled.people import SHARES, People, Register, Visits, adjacent_people, id_keys
 from lcrt_std.engine.compiled.program import ONE, Tables, column
 from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
 from lcrt_std.engine.persons import visit_words
@@ -28,10 +29,16 @@ from lcrt_std.sources.engines.backends import Backend, Frame
 SHORTEST_RUNS, TELLING_ROWS = 1.2, 100
 # A batch may have so many pieces of clusters, and one more for each so many rows, for the pieces to be summed singly.
 FEW_PIECES, ROWS_PER_PIECE = 4, 2000
+# People in no order are taken in as many scans as keep their sums within so many bytes, but in no more than these.
+BYTES_OF_PEOPLE, MOST_SHARES = 440 * 2**20, 16
 
 
 class ScatteredError(UnsuitedError):
     """The rows are not in the order that this way needs."""
+
+
+class CrowdedError(UnsuitedError):
+    """A share of the ids holds more people than was expected."""
 
 
 def sum_by_attendance(
@@ -51,7 +58,7 @@ def sum_by_attendance(
     for way in (_ByPerson, _ByCluster, _AnyOrder):
         scan = way(grid, list(columns), clusters)
         try:
-            return tallied(backend, query, scan.own, scan.merge), scan.sums(), scan.ids_repeat
+            return scan.run(backend, query), scan.sums(), scan.ids_repeat
         except ScatteredError:
             continue
         except UnsuitedError:
@@ -69,6 +76,7 @@ class _Scan:
         """`clusters` has each one's name, its rows, and as `people` the fewest that it can have."""
         self.names, self.periods, self.ids_repeat = names, grid.periods, False
         self.cluster_names, self.expected = clusters["cluster"], clusters["people"].to_numpy()
+        self.rows, self.fewest_people = clusters["rows"].to_numpy(), int(self.expected.sum())
         self.codes, self.turn = KeyCodes(), threading.Lock()
         self.on_grid, self.clusters = (Groups.fixed([self.codes.of(x)]) for x in (grid.periods, self.cluster_names))
 
@@ -84,8 +92,8 @@ class _Scan:
         self.patterns, self.pattern_sums = Groups(), self.by_pattern.zeros(0)
         self.pattern_keys: list[Array] = []
 
-    def own(self) -> "_Scan":
-        return self
+    def run(self, backend: Backend, query: Frame) -> pl.DataFrame:
+        return tallied(backend, query, lambda: self, self.merge)
 
     def add(self, batch: pl.DataFrame) -> None:
         raise NotImplementedError
@@ -119,6 +127,9 @@ class _Scan:
 
     def merge(self, _: object) -> pl.DataFrame:
         self.finish()
+        return self.table_of_patterns()
+
+    def table_of_patterns(self) -> pl.DataFrame:
         if not self.pattern_keys:
             raise UnsuitedError
         cluster, *keys = np.hstack(self.pattern_keys)
@@ -145,7 +156,7 @@ class _ByPerson(_Scan):
         visits, rows = self.visits_in(batch), len(batch)
         people, first = adjacent_people(visits, self.by_person)
         self.count += len(first) - 2
-        if TELLING_ROWS < rows < SHORTEST_RUNS * len(first) or self.count > 2 * self.expected.sum():
+        if TELLING_ROWS < rows < SHORTEST_RUNS * len(first) or self.count > 2 * self.fewest_people:
             raise ScatteredError
         if len(first) < 3:
             self.ends.append(visits.take(np.arange(rows)))
@@ -173,7 +184,6 @@ class _ByCluster(_Scan):
 
     def __init__(self, grid: Grid, names: list[str], clusters: pl.DataFrame) -> None:
         super().__init__(grid, names, clusters)
-        self.rows = clusters["rows"].to_numpy()
         self.to_come, self.unfinished = self.rows.copy(), dict[int, Register]()
         self.ids: list[Array] = []
 
@@ -213,18 +223,36 @@ class _ByCluster(_Scan):
 
 
 class _AnyOrder(_Scan):
-    def __init__(self, grid: Grid, names: list[str], clusters: pl.DataFrame) -> None:
-        super().__init__(grid, names, clusters)
-        self.register = Register(self.by_person, int(self.expected.sum()))
+    """Anyone's last visit may be the last row, so each scan takes the people whose ids fall in one share of all ids."""
+
+    def run(self, backend: Backend, query: Frame) -> pl.DataFrame:
+        is_text = not query.collect_schema()["subject"].is_numeric()
+        self.room = BYTES_OF_PEOPLE // Register.bytes_each(self.by_person, is_text)
+        # Shares differ a little by chance, and a few batches may come before a share is seen to be too large.
+        count = min(math.ceil(1.02 * self.fewest_people / self.room), MOST_SHARES)
+        most = max(1.1 * self.room, 1.02 * self.fewest_people / count)
+        self.register = Register(self.by_person, int(min(most, self.rows.sum())))
+        waiting = [range(SHARES * at // count, SHARES * (at + 1) // count) for at in range(count)]
+        while waiting:
+            self.share = share = waiting.pop()
+            try:
+                tallied(backend, query, lambda: self, self.merge)
+            except CrowdedError:
+                waiting += [share[: len(share) // 2], share[len(share) // 2 :]]
+            self.register.clear()
+        return self.table_of_patterns()
 
     def add(self, batch: pl.DataFrame) -> None:
-        self.register.add(self.visits_in(batch))
+        visits = self.visits_in(batch)
+        self.register.add(visits if len(self.share) == SHARES else visits.of_share(self.share))
+        if self.register.groups.count > self.room and len(self.share) * MOST_SHARES >= 2 * SHARES:
+            raise CrowdedError
 
-    def finish(self) -> None:
+    def merge(self, _: object) -> pl.DataFrame:
         self.add_register(self.register)
-        subjects = self.register.groups.known[: self.register.groups.count, 1]
-        del self.register
-        self.ids_repeat = _has_repeats([subjects])
+        people = self.register.groups
+        self.ids_repeat = self.ids_repeat or _has_repeats([people.known[: people.count, 1]])
+        return pl.DataFrame({"people": [people.count]})
 
 
 def _has_repeats(parts: list[Array]) -> bool:

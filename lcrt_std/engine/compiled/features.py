@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import narwhals as nw
 import numpy as np
@@ -15,9 +15,23 @@ from lcrt_std.engine.monomials import Monomial
 from lcrt_std.engine.plan import ScanPlan
 from lcrt_std.engine.rows import Rows
 from lcrt_std.engine.scan import feature_value, measured_value
+from lcrt_std.formula.syntax import Name
 
 # So few indicators cost less as columns than the coding of their factor does.
 FEW_LEVELS = 3
+
+
+class Number(NamedTuple):
+    """What the engine sends, less a `centre`. It may be the source's `column` in its own type, since the loops make
+    doubles at less cost than an engine."""
+
+    sent: nw.Expr
+    centre: float = 0.0
+    column: str | None = None
+
+    @classmethod
+    def stored(cls, rows: Rows, column: str, centre: float = 0.0) -> "Number":
+        return cls(rows.table.as_stored(column), centre, column)
 
 
 @dataclass(frozen=True)
@@ -38,14 +52,16 @@ class Factor:
 class Features:
     """The vector u of a row is 1, the `dense` features, and then each factor's."""
 
-    columns: dict[str, nw.Expr]  # what the engine evaluates
+    numbers: dict[str, Number]  # the dense features, and then the factors' multipliers. A program counts them from 0.
+    labels: dict[str, nw.Expr]
     dense: list[str]
     factors: list[Factor]
     order: Array  # the place in u of the constant, of each feature that was asked for, and of the further numbers
 
     @classmethod
-    def of(cls, plan: ScanPlan, rows: Rows, features: Sequence[Monomial], further: Mapping[str, nw.Expr]) -> "Features":
-        columns, dense, sparse, factors = dict(further), list[Monomial](), list[Monomial](), list[Factor]()
+    def of(cls, plan: ScanPlan, rows: Rows, features: Sequence[Monomial], further: Mapping[str, Number]) -> "Features":
+        columns, multipliers = dict[str, nw.Expr](), dict[str, Number]()
+        dense, sparse, factors = list[Monomial](), list[Monomial](), list[Factor]()
         for (numbers, labels), members in _by_kind(features).items():
             if len(members) <= FEW_LEVELS:
                 dense += members
@@ -55,32 +71,36 @@ class Features:
             columns |= {name: measured_value(rows, plan.nodes[key], True) for name, key in zip(names, labels)}
             multiplier = f"multiplier{len(factors)}" if numbers else None
             if multiplier:
-                columns[multiplier] = _as_stored(plan, rows, numbers)
+                multipliers[multiplier] = _number(plan, rows, numbers)
             feature = np.full([len(measure.levels) + 1 for measure in measures], len(members), np.int32)
             for at, member in enumerate(members):
                 levels = [part.level for part in member if part.level is not None]
                 feature[tuple(measure.levels.index(level) for measure, level in zip(measures, levels))] = at
             sparse += members
             factors.append(Factor(len(members), {x: m.levels for x, m in zip(names, measures)}, multiplier, feature))
-        named = {f"u{at}": _as_stored(plan, rows, feature) for at, feature in enumerate(dense, 1)}
+        named = {f"u{at}": _number(plan, rows, feature) for at, feature in enumerate(dense, 1)}
         place = {key: at for at, key in enumerate([(), *dense, *further, *sparse])}
         order = np.array([place[key] for key in [(), *features, *further]])
-        return cls(columns | named, [*named, *further], factors, order)
+        return cls({**named, **further, **multipliers}, columns, [*named, *further], factors, order)
 
     @property
     def sizes(self) -> list[int]:
         return [factor.size for factor in self.factors]
 
     @property
-    def inputs(self) -> list[str]:
-        """The columns of numbers. A program numbers them from 0."""
-        return [*self.dense, *(factor.multiplier for factor in self.factors if factor.multiplier)]
+    def columns(self) -> dict[str, nw.Expr]:
+        """What the engine evaluates."""
+        return {name: number.sent for name, number in self.numbers.items()} | self.labels
 
     @property
     def variables(self) -> list[Value]:
         """The dense features, and the value that each factor has at its level."""
         names = [*self.dense, *(factor.multiplier for factor in self.factors)]
-        return [column(self.inputs.index(name)) if name else ONE for name in names]
+        values = {
+            name: column(at) - number.centre if number.centre else column(at)
+            for at, (name, number) in enumerate(self.numbers.items())
+        }
+        return [values[name] if name else ONE for name in names]
 
     def levels_in(self, batch: pl.DataFrame) -> list[Array]:
         return [factor.levels_in(batch) for factor in self.factors]
@@ -92,12 +112,11 @@ def numbers_of(values: pl.Series) -> Array:
     return np.ascontiguousarray(found, None if found.dtype in KINDS else np.float64)
 
 
-def _as_stored(plan: ScanPlan, rows: Rows, feature: Monomial) -> nw.Expr:
-    """A plain column keeps its type, since the loops make doubles at less cost than an engine."""
+def _number(plan: ScanPlan, rows: Rows, feature: Monomial) -> Number:
     measure, node = plan.features.by_key[feature[0].measure], plan.nodes[feature[0].measure]
-    if len(feature) == 1 and not measure.is_label and not measure.centre and rows.compiler.kind(node) == "number":
-        return rows.compiler.value(node)
-    return feature_value(plan, rows, feature)
+    if len(feature) == 1 and not measure.is_label and isinstance(node, Name) and rows.compiler.kind(node) == "number":
+        return Number.stored(rows, node.name, measure.centre)
+    return Number(feature_value(plan, rows, feature))
 
 
 def _by_kind(features: Sequence[Monomial]) -> dict[tuple[Monomial, tuple[str, ...]], list[Monomial]]:

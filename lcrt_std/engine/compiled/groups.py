@@ -11,8 +11,9 @@ from lcrt_std.engine.compiled.jit import compiled, described
 from lcrt_std.engine.compiled.vectors import prefetch
 
 FIRST_CAPACITY = 1024
-# A table this empty seldom needs a second probe.
-SLOTS_PER_GROUP = 4
+# A table this empty seldom needs a second probe. One that is far larger than the cache is fuller, to save memory.
+SLOTS_PER_GROUP, SLOTS_PER_GROUP_OF_MANY, MANY_GROUPS = 4, 2, 2**20
+BYTES_OF_GROUP = 40
 # The loop takes exactly this many keys, which is three times as fast as taking any number.
 WIDTH = 3
 BLOCK = 256
@@ -61,8 +62,9 @@ class Groups:
     def __init__(self, capacity: int = FIRST_CAPACITY) -> None:
         self.count = 0
         self.known = np.empty((capacity, WIDTH), np.int64)
-        self.first_row = np.empty(capacity, np.int64)
-        self.slots = np.full(1 << (SLOTS_PER_GROUP * capacity - 1).bit_length(), EMPTY, np.int32)
+        self.first_row = np.empty(capacity, np.int32)
+        slots = capacity * (SLOTS_PER_GROUP if capacity < MANY_GROUPS else SLOTS_PER_GROUP_OF_MANY)
+        self.slots = np.full(1 << (slots - 1).bit_length(), EMPTY, np.int32)
         # It makes one key of the first few, if there are too many.
         self.leading: Groups | None = None
         self.box: Box | None = None
@@ -74,6 +76,10 @@ class Groups:
         groups.number(keys)
         groups.box = Box.around(groups.known)
         return groups
+
+    def clear(self) -> None:
+        self.count, self.leading, self.box = 0, None, None
+        self.slots.fill(EMPTY)
 
     def number(self, keys: Sequence[Array]) -> tuple[Array, Array]:
         """Each row's group, and the first row of each new group."""

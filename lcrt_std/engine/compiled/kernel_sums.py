@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import narwhals as nw
 import numpy as np
 import polars as pl
 
@@ -26,7 +27,8 @@ def scan_kernel_sums(
     """The coefficients (cell, feature), and the sums, are of features that are not centred in the cell."""
     scan = _Scan(view, cells, family, requests, fingerprint)
     with view.backend.reading():
-        frame = view.used.select(*CELL, *scan.totals[1:], y=view.rows.stored_y, **scan.features.columns)
+        y = view.rows.table.as_stored(name) if (name := view.rows.plain_outcome) else nw.col("y")
+        frame = view.used.select(*CELL, *scan.totals[1:], y=y, **scan.features.columns)
     tallied(view.backend, frame, lambda: _Tally(scan), scan.merge)
     order = scan.features.order
     people, outcome, *found = (taken(scan.sums, x[np.ix_(*[order] * x.ndim)]) for x in scan.layout.places)
@@ -68,7 +70,7 @@ class _Scan:
         self.grid = Groups.fixed([self.codes.of(key) for key in cells.keys().get_columns()])
         given = {"y": True, "size": view.rows.is_sized, "omega": view.rows.spec.weights}
         self.totals = [name for name, is_given in given.items() if is_given]
-        self.inputs = [*features.inputs, *self.totals]
+        self.inputs = [*features.numbers, *self.totals]
         y, size, omega = (column(self.inputs.index(name)) if name in self.totals else ONE for name in given)
         totals, tables = Totals(size, y, y * y / size, size * omega), Tables()
         # The first two confirm the first scan.

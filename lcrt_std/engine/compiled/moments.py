@@ -1,6 +1,8 @@
 """The main scan of a plan, with the same groups and sums as `engine.scan` gets from the engine."""
 
+import operator
 from collections.abc import Sequence
+from functools import reduce
 
 import narwhals as nw
 import numpy as np
@@ -9,7 +11,7 @@ import polars as pl
 from lcrt_std import limits
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.compiled import loops
-from lcrt_std.engine.compiled.features import Features, numbers_of
+from lcrt_std.engine.compiled.features import Features, Number, numbers_of
 from lcrt_std.engine.compiled.groups import Groups, KeyCodes, picked
 from lcrt_std.engine.compiled.jit import described
 from lcrt_std.engine.compiled.layout import Layout, taken
@@ -26,7 +28,7 @@ def scan_moments(plan: ScanPlan, rows: Rows, extras: Extras) -> tuple[pl.DataFra
     """The groups, and for each the sums of the plan's pairs and then the weighted sums. None if it is unsuited."""
     scan = _Scan(plan, rows, extras)
     with rows.table.backend.reading():
-        frame = rows.frame.select(*scan.keys, **scan.columns)
+        frame = rows.frame.select(*rows.keys, **scan.columns)
     try:
         groups = tallied(rows.table.backend, frame, lambda: _Tally(scan), scan.merge)
     except UnsuitedError:
@@ -42,9 +44,15 @@ class _Scan:
 
     def __init__(self, plan: ScanPlan, rows: Rows, extras: Extras) -> None:
         self.keys, self.extras, self.codes = [*rows.keys, "state"], extras, KeyCodes()
-        outcome = centred_outcome(plan, rows) if rows.is_sized or plan.features.outcome_centre else rows.stored_y
+        if rows.plain_outcome and not rows.is_sized:
+            outcome = Number.stored(rows, rows.plain_outcome, plan.features.outcome_centre)
+        else:
+            outcome = Number(centred_outcome(plan, rows))
         self.features = Features.of(plan, rows, list(plan.features.position)[1:], {"outcome": outcome})
-        self.labels, self.ranged, sent = {}, list(extras.highest), dict(extras.columns)
+        # The floats that come as they are stored. Finding their missing values costs far less here than in an engine.
+        self.floats = {name: x.column for name, x in self.features.numbers.items() if x.column in rows.table.with_nan}
+        state = rows.state_ignoring(set(filter(None, self.floats.values()))) if self.floats else nw.col("state")
+        self.labels, self.ranged, sent = {}, list(extras.highest), extras.columns | {"state": state}
         for at, measure in enumerate(plan.features.measures):
             name = f"m{at}"
             if measure.varies:
@@ -59,7 +67,7 @@ class _Scan:
         self.labels_sent = [name for name, source in self.labels.items() if name == source]
         given = {"size": rows.is_sized, "omega": rows.spec.weights, CHECKSUM: extras.has_checksum}
         totals = {name: nw.col(name) for name, is_given in given.items() if is_given}
-        self.inputs, self.columns = [*self.features.inputs, *totals], self.features.columns | sent | totals
+        self.inputs, self.columns = [*self.features.numbers, *totals], self.features.columns | sent | totals
         size, omega, checksum = (column(self.inputs.index(name)) if name in totals else ONE for name in given)
         weights = [(size, 2), (size * omega, 1 if rows.spec.weights else 0), (checksum, 0), (ONE, 0)]
         self.layout = Layout(weights, self.features.variables, self.features.sizes, len(self.inputs))
@@ -109,9 +117,9 @@ class _Tally:
 
     def add(self, batch: pl.DataFrame) -> None:
         scan = self.scan
-        group = self._number(batch)
-        inputs = [numbers_of(batch[name]) for name in scan.inputs]
-        scan.layout.add(self.sums, group, scan.features.levels_in(batch), inputs)
+        inputs = {name: numbers_of(batch[name]) for name in scan.inputs}
+        group = self._number(_with_incomplete(batch, [inputs[name] for name in scan.floats]))
+        scan.layout.add(self.sums, group, scan.features.levels_in(batch), list(inputs.values()))
         # The lowest of a number matters only where no row lacks it.
         ranged = [numbers_of(x.fill_null(-np.inf) if x.null_count() else x) for x in map(batch.get_column, scan.ranged)]
         for ranges, address in zip(self.ranges, described(ranged, len(batch), [np.float64])[:, 0]):
@@ -144,6 +152,15 @@ class _Tally:
             for k, name in enumerate(self.scan.ranged)
             for side, end in enumerate(("lowest", "highest"))
         )
+
+
+def _with_incomplete(batch: pl.DataFrame, floats: Sequence[Array]) -> pl.DataFrame:
+    """With the state that the engine would have given a row in which one of the `floats` is missing."""
+    if not floats or not (is_missing := reduce(operator.or_, map(np.isnan, floats))).any():
+        return batch
+    state = batch["state"].to_numpy()
+    state = np.where(is_missing & (state != State.IMPLEMENTATION), np.int8(State.INCOMPLETE), state)
+    return batch.clone().replace_column(batch.get_column_index("state"), pl.Series("state", state))
 
 
 def _filled(labels: pl.Series) -> pl.Series:

@@ -40,7 +40,8 @@ def with_placeholder(table: Table, outcome: str) -> Table:
     if typical is None:
         raise DataError(f"Column {outcome!r} has no observed value to impute from. Check the column and any filter.")
     filled = {SEEN: ~value.is_null(), table.aliases[outcome]: value.fill_null(typical)}
-    return replace(table, frame=table.frame.with_columns(**filled), kinds=table.kinds | {outcome: "number"})
+    frame, kinds = table.frame.with_columns(**filled), table.kinds | {outcome: "number"}
+    return replace(table, frame=frame, kinds=kinds, integers=table.integers - {outcome})
 
 
 @dataclass(frozen=True)

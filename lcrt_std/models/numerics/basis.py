@@ -16,6 +16,7 @@ from lcrt_std import limits
 from lcrt_std.common.arrays import Array, batches
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.errors import FormulaError, LimitError
+from lcrt_std.models.numerics.by_cell import empty_by_cell
 
 # A column is aliased when this share of its sum of squares is all that earlier columns leave.
 ALIASED = 1e-10
@@ -54,13 +55,13 @@ class Basis:
         self.feature = matrix.feature[self.within]  # (within,)
         _require_room(self.clusters, max(len(matrix.names), len(self.within)))
 
-        self.monomial_means = _monomial_means(matrix)  # (state, cell, monomial)
-        self.observed_monomials = observed(self.monomial_means, self.state)  # (cell, monomial)
-        self.state_multiplier = matrix.multiplier[:, :, self.within]  # (state, cell, within)
-        self.multiplier = observed(self.state_multiplier, self.state)  # (cell, within)
+        # Which of the trial's these are, for one of `in_parts`.
+        self.members, self.cells = slice(0, self.clusters), slice(0, len(self.people))
+        monomials = self.observed_monomials()
+        self.multiplier = observed(matrix.multiplier[:, :, self.within], self.state)  # (cell, within)
         self.monomial_scatter = self.within_products(matrix.scatter[None], slice(None))[0]  # (cluster, within, within)
 
-        gram = self._monomial_gram(np.ones(self.clusters, bool))
+        gram = self._monomial_gram(monomials, np.ones(self.clusters, bool))
         kept, transform, root = _orthogonalise(gram[:-1, :-1], matrix.combinations[:-1, :-2])
         self.kept = kept  # (column,): positions among the formula's columns
         self.size = len(kept)
@@ -76,25 +77,38 @@ class Basis:
         self.least_squares = transform.T @ (gram @ response) / self.unit**2  # (column,)
         residual = response - transform @ self.least_squares
         self.transform = np.column_stack([transform, residual])  # (monomial, column + 1): T
-        self.means = self.observed_monomials @ self.transform  # (cell, column + 1)
+        self.means = monomials @ self.transform  # (cell, column + 1)
+        self.offset_means = monomials @ self.offset  # (cell,)
+        self.by_period = _by_period(self.by_cluster(monomials))
 
-    @cached_property
-    def state_means(self) -> Array:
-        """(state, cell, column + 1)"""
-        return self.monomial_means @ self.transform
+    def observed_monomials(self) -> Array:
+        """(cell, monomial): their means under each cell's own state."""
+        return self.monomial_means(observed(self.matrix.multiplier, self.state))
+
+    def monomial_means(self, multiplier: Array, means: Array | None = None) -> Array:
+        """(cell, monomial): a `multiplier` of that shape, times the cell's `means` of each monomial's feature."""
+        means = self.matrix.means if means is None else means
+        found = np.ascontiguousarray(means.T)[self.matrix.feature].T
+        found *= multiplier
+        return found
 
     def by_cluster(self, by_cell: Array) -> Array:
         """Split the second-last axis, of cells, into clusters and periods."""
         return by_cell.reshape(*by_cell.shape[:-2], self.clusters, self.periods, by_cell.shape[-1])
 
-    def in_parts(self) -> Iterator[tuple[slice, "Basis"]]:
-        """A few clusters at a time, so that their matrices stay in the cache. A part serves only to turn sums of
-        features into sums of columns."""
-        for part in batches(self.clusters, 16 * (self.size + self.periods) ** 2):
-            some, cells = copy.copy(self), slice(part.start * self.periods, part.stop * self.periods)
-            some.clusters, some.people = part.stop - part.start, self.people[cells]
-            some.means, some.multiplier = self.means[cells], self.multiplier[cells]
-            yield part, some
+    def in_parts(self, entries_each: int) -> Iterator["Basis"]:
+        """A few clusters at a time, so that so many numbers for each stay in the cache. A part serves only to turn sums
+        of features into sums of columns."""
+        for members in batches(self.clusters, 4 * entries_each):
+            if members == self.members:
+                yield self
+                return
+            monomials, chosen = self.by_period
+            part, cells = copy.copy(self), slice(members.start * self.periods, members.stop * self.periods)
+            part.members, part.cells, part.clusters = members, cells, members.stop - members.start
+            part.people, part.means, part.multiplier = self.people[cells], self.means[cells], self.multiplier[cells]
+            part.by_period = monomials[:, members], chosen
+            yield part
 
     def with_shifts(self, sums: Array, shifts: Array) -> Array:
         """Sums of features (cell, feature) as sums of columns to which `shifts` (cluster, period, column) are added."""
@@ -112,8 +126,8 @@ class Basis:
             result[:, :, feature == one] = self.by_cluster(multiplier[:, feature == one]).mT @ right
         return result
 
-    def _monomial_gram(self, clusters: Array) -> Array:
-        rows = self.observed_monomials * np.sqrt(self.people * np.repeat(clusters, self.periods))[:, None]
+    def _monomial_gram(self, monomials: Array, clusters: Array) -> Array:
+        rows = monomials * np.sqrt(self.people * np.repeat(clusters, self.periods))[:, None]
         gram = rows.T @ rows
         gram[np.ix_(self.within, self.within)] += self.monomial_scatter[clusters].sum(axis=0)
         return gram
@@ -148,7 +162,7 @@ class Basis:
         found = {}
         for cluster in np.flatnonzero(leverage > 0.999):
             if np.linalg.eigvalsh(self.grams_of(slice(cluster, cluster + 1))[0, :-1, :-1])[-1] > 0.999 * self.unit**2:
-                gram = self._monomial_gram(np.arange(self.clusters) != cluster)
+                gram = self._monomial_gram(self.observed_monomials(), np.arange(self.clusters) != cluster)
                 kept, _, root = _orthogonalise(gram[:-1, :-1], self.matrix.combinations[:-1, self.kept])
                 found[int(cluster)] = kept, root / self.unit
         return found
@@ -193,15 +207,17 @@ class Basis:
 
     def linear_predictions(self, coefficients: Array) -> tuple[Array, Array]:
         """Cell means (weighting, state, cell) of the linear predictor, and their gradient."""
-        gradient, offset = [self.state_means[..., :-1]], [self.monomial_means @ self.offset]
-        if (weighted := self.matrix.weighted_means) is not None:
-            monomials = (
-                self.matrix.multiplier * weighted[:, self.matrix.feature] if len(self.within) else self.monomial_means
-            )
-            gradient.append(monomials @ self.transform[:, :-1])
-            offset.append(monomials @ self.offset)
-        stacked = np.stack(gradient) if len(gradient) > 1 else gradient[0][None]
-        return stacked @ coefficients + np.stack(offset), stacked
+        matrix, weighted = self.matrix, self.matrix.weighted_means
+        weightings = (
+            [matrix.means] if weighted is None else [matrix.means, weighted if len(self.within) else matrix.means]
+        )
+        offset = np.empty((len(weightings), matrix.states, len(self.people)))
+        gradient = np.empty((*offset.shape, self.size))
+        for weighting, state in np.ndindex(offset.shape[:2]):
+            monomials = self.monomial_means(matrix.multiplier[state], weightings[weighting])
+            np.matmul(monomials, self.transform[:, :-1], out=gradient[weighting, state])
+            offset[weighting, state] = monomials @ self.offset
+        return gradient @ coefficients + offset, gradient
 
     @cached_property
     def covariates(self) -> Array:
@@ -213,46 +229,55 @@ class Basis:
         """The constant and the within-cell features."""
         return self.matrix.means.shape[1] - 1 if len(self.within) else 1
 
-    @cached_property
-    def feature_spread(self) -> Array:
-        """(feature,): each one's standard deviation within cells, or 1 if it has none."""
-        squares = np.einsum("cff->f", self.matrix.scatter)[: self.features - 1]
-        return np.append(1, np.where(squares > 0, np.sqrt(np.abs(squares)) / self.unit, 1))
-
     def predictor(self, coefficients: Array, state: int | None = None) -> Array:
         """(fit, cell, feature): the linear predictor's coefficients on the features centred in the cell."""
-        if state is None:
-            return self.monomial_predictor(self.to_monomials(coefficients), self.observed_monomials, self.multiplier)
-        return self.monomial_predictor(
-            self.to_monomials(coefficients), self.monomial_means[state], self.state_multiplier[state]
-        )
+        of_monomials = self.to_monomials(coefficients)
+        if state is not None:
+            return self.monomial_predictor(of_monomials, self.matrix.multiplier[state])
+        monomials, chosen = self.by_period
+        gamma = self._slopes(of_monomials, self.multiplier)
+        gamma[:, :, 0] = (monomials @ of_monomials.T[chosen]).T.reshape(len(gamma), -1)
+        return gamma
 
     def to_monomials(self, coefficients: Array) -> Array:
         """(fit, monomial): the coefficient of each monomial in the linear predictor, offset included."""
         return coefficients @ self.transform[:, :-1].T + self.offset
 
-    def monomial_predictor(self, coefficients: Array, means: Array, multiplier: Array) -> Array:
-        """`predictor`, from the monomials' coefficients, `means` (cell, monomial) and `multiplier` (cell, within)."""
-        gamma = np.zeros((len(coefficients), len(self.people), self.features))
-        gamma[:, :, 0] = coefficients @ means.T
-        for feature in range(1, self.features):
-            of_feature = self.feature == feature
-            gamma[:, :, feature] = coefficients[:, self.within[of_feature]] @ multiplier[:, of_feature].T
+    def monomial_predictor(self, coefficients: Array, multiplier: Array) -> Array:
+        """`predictor`, from the monomials' coefficients and their `multiplier` (cell, monomial)."""
+        means, feature = self.matrix.means, self.matrix.feature
+        gamma, varying = self._slopes(coefficients, multiplier[:, self.within]), np.flatnonzero(feature)
+        gamma[:, :, 0] = np.where(feature, 0, coefficients) @ multiplier.T * means[:, 0]
+        gamma[:, :, 0] += coefficients[:, varying] @ (multiplier[:, varying] * means[:, feature[varying]]).T
         return gamma
 
-    def _within_part(self, sums: Array, state: int | None = None) -> Array:
-        multiplier = self.multiplier if state is None else self.state_multiplier[state]
-        return sums[:, :, self.feature[self.covariates]] * multiplier[:, self.covariates]
+    def _slopes(self, coefficients: Array, multiplier: Array) -> Array:
+        """A `predictor` that lacks its constant. The `multiplier` is (cell, within)."""
+        gamma = empty_by_cell(len(coefficients), len(self.people), self.features)
+        for feature in range(1, self.features):
+            of_feature = self.feature == feature
+            gamma[:, :, feature] = np.dot(coefficients[:, self.within[of_feature]], multiplier[:, of_feature].T)
+        return gamma
+
+    def _within_part(self, sums: Array) -> Array:
+        return sums[:, :, self.feature[self.covariates]] * self.multiplier[:, self.covariates]
 
     @cached_property
     def _covariate_transform(self) -> Array:
         """(covariate, column)"""
         return self.transform[self.within[self.covariates], :-1]
 
-    def cell_columns(self, sums: Array, state: int | None = None) -> Array:
+    def cell_columns(self, sums: Array) -> Array:
         """Sums of features (fit, cell, feature) as sums of columns (fit, cell, column)."""
-        means = self.means if state is None else self.state_means[state]
-        return sums[:, :, :1] * means[:, :-1] + self._within_part(sums, state) @ self._covariate_transform
+        return sums[:, :, :1] * self.means[:, :-1] + self._within_part(sums) @ self._covariate_transform
+
+    def cell_columns_under(self, state: int, sums: Array, out: Array) -> None:
+        """The same under another state, for sums (cell, feature). Many columns make the result large."""
+        matrix, covariates = self.matrix, self.within[self.covariates]
+        monomials = self.monomial_means(matrix.multiplier[state])
+        monomials *= sums[:, :1]
+        monomials[:, covariates] += sums[:, matrix.feature[covariates]] * matrix.multiplier[state][:, covariates]
+        np.matmul(monomials, self.transform[:, :-1], out=out)
 
     def cluster_columns(self, sums: Array) -> Array:
         """The same, added up within clusters: (fit, cluster, column)."""
@@ -278,20 +303,9 @@ class Basis:
         inner = self.within_products(sums[:, :, 1:, 1:], self.covariates).sum(axis=1)
         return between + cross + cross.mT + self._covariate_transform.T @ inner @ self._covariate_transform
 
-    @cached_property
-    def by_period(self) -> tuple[Array, Array]:
-        """`means` as (period, cluster, k) times (period, k, column + 1).
-
-        Only a few monomials are not zero in any one period, however many period effects the model has.
-        """
-        monomials = self.by_cluster(self.observed_monomials)
-        used = np.abs(monomials).max(axis=0) > 0
-        chosen = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
-        return np.take_along_axis(monomials.swapaxes(0, 1), chosen[:, None], axis=2), self.transform[chosen]
-
     def total_of_periods(self, products: Array) -> Array:
-        """Products of `by_period`'s first factor (fit, period, k, k), as the total in the columns."""
-        to_columns = self.by_period[1]
+        """Products of `by_period`'s monomials (fit, period, k, k), as the total in the columns."""
+        to_columns = self.transform[self.by_period[1]]
         width = to_columns.shape[2]
         return to_columns.reshape(-1, width).T @ (products @ to_columns).reshape(len(products), -1, width)
 
@@ -309,12 +323,14 @@ def _require_room(clusters: int, columns: int) -> None:
         )
 
 
-def _monomial_means(matrix: ModelMatrix) -> Array:
-    """(state, cell, monomial): each monomial's multiplier times the cell's mean of its feature."""
-    means = matrix.multiplier.copy(order="K")
-    for monomial, feature in enumerate(matrix.feature):
-        means[:, :, monomial] *= np.ascontiguousarray(matrix.means[:, feature])
-    return means
+def _by_period(monomials: Array) -> tuple[Array, Array]:
+    """From (cluster, period, monomial), the values (period, cluster, k) of some monomials (period, k).
+
+    Only a few are not zero in any one period, however many period effects the model has.
+    """
+    used = monomials.any(axis=0)
+    chosen = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
+    return np.take_along_axis(monomials.swapaxes(0, 1), chosen[:, None], axis=2), chosen
 
 
 def _orthogonalise(gram: Array, combinations: Array) -> tuple[Array, Array, Array]:

@@ -26,12 +26,8 @@ def averaged_predictors(
     basis: Basis, effects: ClusterEffects, family: Family, coefficients: Array, left_out: Array
 ) -> list[Array]:
     """For each state, the linear predictor (fit, cell, feature) with every cluster given the same effects."""
-    matrix = basis.matrix
     monomials = basis.to_monomials(coefficients) * averaged_monomials(effects, basis.clusters, left_out)
-    by_state = [
-        basis.monomial_predictor(monomials, multiplier * matrix.means[:, matrix.feature], multiplier[:, basis.within])
-        for multiplier in effects.multiplier
-    ]
+    by_state = [basis.monomial_predictor(monomials, multiplier) for multiplier in effects.multiplier]
     if not family.is_linear:
         people = np.repeat(included(left_out, basis.clusters), basis.periods, axis=1) * basis.people
         averaged = observed(np.stack([gamma[..., 0].T for gamma in by_state]), basis.state).T

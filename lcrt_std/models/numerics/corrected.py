@@ -3,8 +3,9 @@
 See "The expansion" in docs/mathematics.md.
 """
 
+import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,12 +13,13 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.engine.row_source import RowSource
 from lcrt_std.families import ETA_LIMIT, Family
+from lcrt_std.models.numerics.by_cell import laid_out, times_matrices
 from lcrt_std.models.numerics.patterns import RowSums
 
 Errors = dict[tuple[str, int], dict[int, Array]]
 
 
-class ScannedRows:
+class ScannedRows(RowSums):
     """Exact, at the price of one scan for each fit in each call."""
 
     def __init__(self, source: RowSource, family: Family, size: int) -> None:
@@ -47,10 +49,22 @@ class Corrected:
         # By view; kernel and degree; and order: (cell,) plus an axis of the features but the constant for each degree.
         self.errors: dict[str, Errors] = {view: {} for view in centres}
         for (view, term), error in errors.items():
-            error = error if pivots is None else _about(pivots, error, term.degree)
+            error = laid_out(error if pivots is None else _about(pivots, error, term.degree))
             for degree in range(term.degree + 1):
                 index: Any = (slice(None), *[0] * (term.degree - degree), *[slice(1, None)] * degree)
                 self.errors[view].setdefault((term.kernel, degree), {})[term.order] = error[index]
+
+    def of_cells(self, cells: slice) -> Self | None:
+        if not (base := self.base.of_cells(cells)):
+            return None
+        part = copy.copy(self)
+        part.base, part.pivots = base, None if self.pivots is None else self.pivots[cells]
+        part.centres = {view: centre[cells] for view, centre in self.centres.items()}
+        part.errors = {
+            view: {key: {order: error[cells] for order, error in known.items()} for key, known in errors.items()}
+            for view, errors in self.errors.items()
+        }
+        return part
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:
         results = self.base.sums(view, gamma, terms)
@@ -113,7 +127,7 @@ class _Series:
         if (key := (kernel, degree, order, times)) not in self.contracted:
             before = self._along_slopes(kernel, degree, order, times - 1)
             if before.ndim == 4:
-                self.contracted[key] = (self.slopes.swapaxes(0, 1) @ before[0]).swapaxes(0, 1)
+                self.contracted[key] = times_matrices(self.slopes, before[0])
             else:
                 self.contracted[key] = np.einsum("rca,rca->rc", before, self.slopes) / times
         return self.contracted[key]
@@ -145,13 +159,13 @@ class Asked(NamedTuple):
     terms: dict[str, set[KernelSum]]
 
 
-class Recorder:
+class Recorder(RowSums):
     """Passes calls through, and keeps what they asked."""
 
     def __init__(self, base: RowSums) -> None:
         self.base, self.size, self.asked = base, base.size, Asked({}, {})
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:
-        self.asked.centres[view] = gamma[0].copy()
+        self.asked.centres[view] = gamma[0].copy(order="K")
         self.asked.terms.setdefault(view, set()).update(terms)
         return self.base.sums(view, gamma, terms)

@@ -47,7 +47,8 @@ def total(by_cluster: Array, left_out: Array) -> Array:
     fits, clusters, *shape = by_cluster.shape
     if fits == len(left_out) == 1:
         # Far from its own fit a left-out cluster's terms can be huge, and subtracting them would lose every digit.
-        return by_cluster[0, np.arange(clusters) != left_out[0]].sum(axis=0)[None]
+        at = clusters if left_out[0] == NOBODY else left_out[0]
+        return by_cluster[:, :at].sum(axis=1) + by_cluster[:, at + 1 :].sum(axis=1)
     if fits == 1:
         own = by_cluster[0, left_out]
         own[left_out == NOBODY] = 0

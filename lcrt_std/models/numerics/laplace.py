@@ -12,12 +12,13 @@ import numpy as np
 from lcrt_std.common.arrays import Array
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.models.numerics.basis import Basis
+from lcrt_std.models.numerics.parts import sums_in_parts
 from lcrt_std.models.numerics.patterns import CUMULANT, MEAN, VARIANCE, RowSums
 from lcrt_std.models.numerics.posterior import Posterior, posterior_of
 from lcrt_std.models.numerics.random_effects import RandomEffects
 
-# Which block for the coefficients the Hessians should have, if any are wanted.
-Block = Literal["fisher", "exact"] | None
+# Which block for the coefficients the Hessians should have, if any are wanted. "total" is Fisher's of the whole trial.
+Block = Literal["total", "fisher", "exact"] | None
 MOST_STEPS = 100
 # Newton's method squares this in the step that follows.
 MODE_TOLERANCE = 1e-4
@@ -32,7 +33,7 @@ class Evaluation:
     # What restarts the next evaluation. For cells, the working response and its weight, (fit, cluster, period) each;
     # for people, the modes b (fit, cluster, period) and u (fit, history, 1).
     modes: list[Array]
-    # (cluster, parameter, parameter): of one fit, the Hessian's block for the coefficients, and zeros for the rest.
+    # (cluster or 1, parameter, parameter): of one fit, the Hessian's block for the coefficients, and zeros elsewhere.
     hessians: Array | None = None
 
 
@@ -57,10 +58,8 @@ def cell_laplace(
     shift, found_mode = _move_to_modes(random, rows, t, gamma, events, _first_shift(random, t, fixed, modes))
 
     terms = [CUMULANT, MEAN, KernelSum("mean", 1, 1), KernelSum("mean", 2, 1)]
-    if block:
-        terms += [VARIANCE, KernelSum("mean", 2, 2), KernelSum("mean", 3, 2)] if block == "exact" else [VARIANCE]
     # The plural names have an axis of features, of which the singular ones are the constant's.
-    cumulant, means, weights, weight_slopes, *products = rows.sums("fit", gamma, terms)
+    cumulant, means, weights, weight_slopes = rows.sums("fit", gamma, terms)
     mean, weight, weight_slope = (x[:, :, 0].reshape(grid) for x in (means, weights, weight_slopes))
 
     # One more Newton step is taken to first order, without summing the rows again.
@@ -71,7 +70,7 @@ def cell_laplace(
     mode_score = working - weight * mode  # a
     posterior_variance = posterior.diagonal
     log_det_slope = -posterior_variance * weight_slope / 2  # d
-    likelihood = ((gamma * outcome_sums).sum(axis=2) - cumulant).reshape(grid) + (events - mean) * last_step
+    likelihood = (np.einsum("rca,ca->rc", gamma, outcome_sums) - cumulant).reshape(grid) + (events - mean) * last_step
     values = posterior.log_det / 2 + (mode_score * mode / 2 - likelihood - log_det_slope * last_step).sum(axis=2)
 
     by_cell = (len(t), -1, 1)
@@ -83,32 +82,48 @@ def cell_laplace(
     gradients = -np.concatenate([basis.cluster_columns(score), in_t], axis=2)
 
     found = Evaluation(np.where(found_mode, values, np.inf), gradients, [working + weight * fixed, weight])
-    if block:
-        information, *higher = (x[0] for x in products)
-        bend = None
-        if higher:
-            bend = higher[0] * adjoint.reshape(-1, 1, 1) + higher[1] * posterior_variance.reshape(-1, 1, 1) / 2  # Q
-        found.hessians = _hessians(basis, posterior, information, bend, weight_slopes[0], parameters.shape[1])
+    if block == "total":
+        found.hessians = np.pad(_total_information(basis, rows, gamma, posterior), (0, t.shape[1]))[None]
+    elif block:
+        found.hessians = _hessians(basis, rows, gamma, posterior, adjoint if block == "exact" else None, t.shape[1])
     return found
 
 
+def _total_information(basis: Basis, rows: RowSums, gamma: Array, posterior: Posterior) -> Array:
+    """Fisher's `_hessians` added up, at a fraction of their cost."""
+    found = np.zeros((basis.size, basis.size))
+    for part, (information,) in sums_in_parts(rows, basis, "fit", gamma, [VARIANCE], basis.periods * basis.size):
+        cross = part.cell_columns(information[:, :, 0])[0]
+        explained = cross.T @ (posterior.matrices(part.members) @ part.by_cluster(cross)).reshape(cross.shape)
+        found += part.total_products(information)[0] - explained
+    return (found + found.T) / 2
+
+
 def _hessians(
-    basis: Basis, posterior: Posterior, information: Array, bend: Array | None, weight_slopes: Array, width: int
+    basis: Basis, rows: RowSums, gamma: Array, posterior: Posterior, adjoint: Array | None, others: int
 ) -> Array:
-    """From sums in each cell of one fit. Without `bend` it is Fisher's, which leaves out the log determinant."""
-    hessians = np.zeros((basis.clusters, width, width))
-    for part, some in basis.in_parts():
-        cells, covariance = slice(part.start * basis.periods, part.stop * basis.periods), posterior.matrices(part)
-        own, cross = information[None, cells], some.by_cluster(some.cell_columns(information[None, cells, 0]))[0]
+    """Of one fit, with room for so many `others`. Without the `adjoint` it is Fisher's, which leaves out the log
+    determinant."""
+    size = basis.size
+    hessians = np.zeros((basis.clusters, size + others, size + others))
+    terms = [VARIANCE] if adjoint is None else [VARIANCE, KernelSum("mean", 2, 2), KernelSum("mean", 3, 2)]
+    parts = sums_in_parts(rows, basis, "fit", gamma, terms, 4 * (size + basis.periods) ** 2)
+    for part, (information, *higher) in parts:
+        covariance, cross = (
+            posterior.matrices(part.members),
+            part.by_cluster(part.cell_columns(information[:, :, 0]))[0],
+        )
         mode_slopes = -covariance @ cross  # B
-        if bend is None:
-            found = some.cluster_products(own)[0] + mode_slopes.mT @ cross
+        if adjoint is None:
+            found = part.cluster_products(information)[0] + mode_slopes.mT @ cross
         else:
-            moved = some.with_shifts(weight_slopes[cells], mode_slopes)  # V
-            cross += 2 * some.with_shifts(bend[cells, 0], mode_slopes / 2)
-            found = some.cluster_products(own + bend[cells])[0] + mode_slopes.mT @ cross
+            slope, variance = (x[0, part.members].reshape(-1, 1, 1) for x in (adjoint, posterior.diagonal))
+            bend = higher[0] * slope + higher[1] * (variance / 2)  # Q
+            moved = part.with_shifts(higher[0][0, :, 0], mode_slopes)  # V
+            cross += 2 * part.with_shifts(bend[0, :, 0], mode_slopes / 2)
+            found = part.cluster_products(information + bend)[0] + mode_slopes.mT @ cross
             found -= moved.mT @ (covariance**2 / 2 @ moved)
-        hessians[part, : basis.size, : basis.size] = (found + found.mT) / 2
+        hessians[part.members, :size, :size] = (found + found.mT) / 2
     return hessians
 
 

@@ -74,7 +74,8 @@ class NestedCells:
 
     def _leverage(self, weights: Array, shared: Array, inverse: Array) -> Array:
         """(cluster, fit): the trace of the `inverse` times the cluster's cross-products."""
-        monomials, to_columns = self.basis.by_period
+        monomials, chosen = self.basis.by_period
+        to_columns = self.basis.transform[chosen]
         of_cells = np.stack([(monomials @ (to_columns @ x @ to_columns.mT) * monomials).sum(axis=2) for x in inverse])
         sums = (weights @ self.means).swapaxes(0, 1)
         within = np.tensordot(self.basis.monomial_scatter, self.inner @ inverse @ self.inner.T, ((1, 2), (1, 2)))

@@ -28,8 +28,12 @@ class RowSums(Protocol):
         `gamma` (fit, cell, feature) gives the linear predictor; `view` names which predictor it is.
         """
 
+    def of_cells(self, cells: slice) -> "RowSums | None":
+        """The same for some of the cells, or None if those cost as much as all."""
+        return None
 
-class Patterns:
+
+class Patterns(RowSums):
     """Patterns lie in equal blocks of one cell each, so that sums are batched matrix products."""
 
     def __init__(self, table: PatternTable, family: Family, cells: int) -> None:

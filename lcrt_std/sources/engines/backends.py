@@ -1,5 +1,6 @@
 """The little that differs between engines. Everything else is written once, in Narwhals."""
 
+import os
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -7,6 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from typing import Any
 
 import narwhals as nw
+import numpy as np
 import polars as pl
 
 from lcrt_std.common.redaction import holds_password, redacted
@@ -20,6 +22,12 @@ Frame = nw.LazyFrame[Any]
 # Given a query's batches, and a way to interrupt the wait for the next.
 Consumer = Callable[[Iterator[pl.DataFrame], Callable[[], None]], pl.DataFrame]
 BATCH_ROWS = 122_880
+MANY_COLUMNS, WIDE_BATCH_VALUES = 12, 500_000
+# Where polars keeps the length of its batches, in its later and earlier versions.
+BATCH_SETTINGS = ("POLARS_IDEAL_MORSEL_SIZE", "POLARS_STREAMING_CHUNK_SIZE")
+# Once glibc has freed a block of this size it reuses smaller ones. Until then it gets each batch's memory afresh from
+# the system, which doubles the time that DuckDB takes to hand over its rows.
+LARGE_BLOCK = 30 * 2**20
 # In DuckDB, this overrides both a column's collation and the connection's.
 BINARY = ' COLLATE "binary"'
 ZONED = "timestamp with time zone"
@@ -198,7 +206,21 @@ class Polars(Backend):
         return native.collect(engine="streaming")
 
     def _stream(self, native: pl.LazyFrame, consume: Consumer) -> pl.DataFrame:
-        return consume(native.collect_batches(maintain_order=False, engine="streaming"), lambda: None)
+        with _short_batches_if_wide(len(native.collect_schema())):
+            return consume(native.collect_batches(maintain_order=False, engine="streaming"), lambda: None)
+
+
+@contextmanager
+def _short_batches_if_wide(columns: int) -> Iterator[None]:
+    """polars keeps some 40 batches ready, and has only a global setting for their length. The user's own is kept."""
+    if columns <= MANY_COLUMNS or any(name in os.environ for name in BATCH_SETTINGS):
+        yield
+        return
+    pl.Config.set_streaming_chunk_size(max(WIDE_BATCH_VALUES // columns, 1))
+    try:
+        yield
+    finally:
+        pl.Config.set_streaming_chunk_size(None)
 
 
 class DuckDB(Backend):
@@ -272,6 +294,7 @@ class DuckDB(Backend):
                 yield from (_as_received(batch, kinds) for batch in reader)
 
         kinds = _kinds(native)
+        np.empty(LARGE_BLOCK, np.uint8)
         with closing(batches()) as opened:
             return consume(opened, lambda: _interrupt(native))
 
