@@ -22,14 +22,15 @@ def grouped_sums(
     keys: Sequence[str],
     values: Sequence[nw.Expr],
     others: Mapping[str, nw.Expr] | None = None,
+    self_named: Sequence[nw.Expr] = (),
 ) -> tuple[pl.DataFrame, Array]:
-    """The groups, with `rows` and the aggregations in `others`, and the matrix of each value's sum."""
+    """The groups, with `rows` and the aggregations in `others` and `self_named`, and the matrix of each value's sum."""
     chunked = len(values) > SUMS_PER_QUERY
     groups, blocks = None, []
     for start in range(0, max(len(values), 1), SUMS_PER_QUERY):
         sums = {f"s{k}": value.sum() for k, value in enumerate(values[start : start + SUMS_PER_QUERY])}
         with backend.reading():
-            query = frame.group_by(*keys).agg(rows=nw.len(), **(others or {}), **sums)
+            query = frame.group_by(*keys).agg(*self_named, rows=nw.len(), **(others or {}), **sums)
         result = backend.collect(query)
         result = result.sort(keys) if chunked else result
         blocks.append(columns_of(result, *sums).to_numpy().astype(float) if sums else np.empty((len(result), 0)))

@@ -14,19 +14,18 @@ from lcrt_std.engine.aggregate import CELL
 from lcrt_std.engine.allocation import two_values
 from lcrt_std.engine.executors import is_compiled
 from lcrt_std.engine.plan import Measure, ScanPlan, far_centre, require_room
-from lcrt_std.engine.rows import PILOT_ROWS, Rows, guard_keys, pilot_totals
+from lcrt_std.engine.rows import PILOT_ROWS, Rows, State, guard_keys, pilot_totals
 from lcrt_std.engine.scan import Scanned, execute, extremes, measured_value, outcome_value
 from lcrt_std.engine.variables import Variables, allocation_keys
 from lcrt_std.formula.compiler import indicator
 from lcrt_std.formula.functions import hidden_values
 from lcrt_std.formula.syntax import Name
-from lcrt_std.sources.engines.backends import distinct_rows
+from lcrt_std.sources.engines.backends import Frame, distinct_rows
 from lcrt_std.sources.values.plain import distinct_values
 
 
 def scan_rows(rows: Rows, variables: Variables, is_part: bool = False) -> Scanned:
-    pilot = _look_at_first_rows(rows, variables)
-    is_whole = (pilot["rows"] or 0) < PILOT_ROWS
+    pilot, is_whole = _look_at_first_rows(rows, variables)
     if is_whole:
         rows.used_count.confirm(int(pilot["rows"] or 0))
     plan = _plan(rows, variables, pilot, is_whole, is_part)
@@ -64,21 +63,32 @@ def _plan(rows: Rows, variables: Variables, pilot: dict[str, Any], is_whole: boo
     return ScanPlan(features, needed.nodes, tuple(dict.fromkeys(hidden)), patterns, is_part)
 
 
-def _look_at_first_rows(rows: Rows, variables: Variables) -> dict[str, Any]:
-    """Counts, and for each measure and then the outcome: whether it varies in a cell, and a number's range."""
+def _look_at_first_rows(rows: Rows, variables: Variables) -> tuple[dict[str, Any], bool]:
+    """Counts, and for each measure and then the outcome: whether it varies in a cell, and a number's range. The second
+    value says whether these rows were all that are used."""
     needed, backend = variables.requirements, rows.table.backend
     values = [measured_value(rows, needed.nodes[m.key], m.is_label) for m in needed.features.measures]
     named = {f"m{at}": value for at, value in enumerate([*values, outcome_value(rows)])}
     is_label = [*(measure.is_label for measure in needed.features.measures), False]
-    with backend.reading():
-        head = rows.used.head(PILOT_ROWS).select(*rows.keys, **named)
-        cells = head.group_by(rows.keys).agg(rows=nw.len(), **extremes(range(len(named))))
+
+    def first_cells(frame: Frame) -> Frame:
+        with backend.reading():
+            head = frame.head(PILOT_ROWS).with_columns(**named)
+            return head.group_by(*rows.keys, "state").agg(*extremes(range(len(named))), rows=nw.len())
+
     if rows.spec.aggregates_only:
-        pilot = pilot_totals(backend, cells, _overall(is_label))
+        pilot = pilot_totals(backend, first_cells(rows.used), _overall(is_label))
+        seen = pilot["rows"] or 0
     else:
-        pilot = _overall_in_memory(backend.collect(cells), is_label)
-    guard_keys(rows.table, rows.spec, rows.frame, pilot)
-    return pilot
+        # Behind a filter, polars reads far ahead of the rows that are asked for.
+        cells = backend.collect(first_cells(rows.frame))
+        seen, cells = cells["rows"].sum(), rows_where(cells, cells["state"].to_numpy() < State.INCOMPLETE)
+        if seen == PILOT_ROWS and 2 * cells["rows"].sum() < seen:
+            cells = backend.collect(first_cells(rows.used))
+            seen = cells["rows"].sum()
+        pilot = _overall_in_memory(cells, is_label)
+    guard_keys(rows.table, rows.spec, rows.frame, pilot | {"rows": seen})
+    return pilot, seen < PILOT_ROWS
 
 
 def _overall(is_label: list[bool]) -> dict[str, nw.Expr]:

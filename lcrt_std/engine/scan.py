@@ -82,9 +82,12 @@ def _centred(value: nw.Expr, centre: float) -> nw.Expr:
     return value - constant(centre) if centre else value
 
 
-def extremes(positions: Iterable[int]) -> dict[str, nw.Expr]:
-    both = (("low", nw.Expr.min), ("high", nw.Expr.max))
-    return {f"{side}{at}": pick(nw.col(f"m{at}")) for at in positions for side, pick in both}
+def extremes(positions: Iterable[int]) -> list[nw.Expr]:
+    """Of the columns m0, m1, ..., as low0, low1, ... and high0, high1, ...."""
+    if not (names := [f"m{at}" for at in positions]):
+        return []
+    measures = nw.col(*names)
+    return [measures.min().name.map(lambda m: f"low{m[1:]}"), measures.max().name.map(lambda m: f"high{m[1:]}")]
 
 
 def centred_outcome(plan: ScanPlan, rows: Rows) -> nw.Expr:
@@ -123,7 +126,7 @@ def execute(plan: ScanPlan, rows: Rows, is_compiled: bool = False) -> Scanned:
     groups, sums = found or _scan_in_engine(plan, rows, extras)
     groups = groups.replace_column(groups.get_column_index("rows"), groups["rows"].cast(pl.Int64))
     if "arm" not in highest:
-        groups = groups.hstack([pl.Series("arm", dtype=pl.Float64).clear(len(groups))])
+        groups = groups.hstack([pl.Series("arm", np.full(len(groups), np.nan), nan_to_null=True)])
     if watch and extras.has_checksum:
         watch.compare(int(groups["rows"].sum()), float(groups[CHECKSUM].sum()), is_last)
     _validate(plan, rows, groups, sums)
@@ -136,8 +139,8 @@ def _scan_in_engine(plan: ScanPlan, rows: Rows, extras: Extras) -> tuple[pl.Data
     u = {f"u{at}": feature_value(plan, rows, feature) for feature, at in features.position.items() if at}
     u[f"u{features.width - 1}"] = centred_outcome(plan, rows)
     columns = dict(extras.columns)
-    others = extremes(at for at, measure in enumerate(features.measures) if not measure.varies)
-    others |= {name: nw.col(name).max() for name in extras.highest}
+    ends = extremes(at for at, measure in enumerate(features.measures) if not measure.varies)
+    others = {name: nw.col(name).max() for name in extras.highest}
     if extras.has_checksum:
         columns[CHECKSUM], others[CHECKSUM] = nw.col(CHECKSUM), nw.col(CHECKSUM).sum()
     products = [rows.weigh(nw.col(f"u{a}") * nw.col(f"u{b}") if a else nw.col(f"u{b}")) for a, b in features.pairs[1:]]
@@ -150,7 +153,7 @@ def _scan_in_engine(plan: ScanPlan, rows: Rows, extras: Extras) -> tuple[pl.Data
         weighted = [rows.weigh(nw.col("omega")), *(rows.weigh(nw.col("omega")) * nw.col(name) for name in u)]
     with backend.reading():
         frame = rows.frame.select(*rows.keys, "state", **u, **columns)
-    groups, sums = grouped_sums(backend, frame, [*rows.keys, "state"], people + products + weighted, others)
+    groups, sums = grouped_sums(backend, frame, [*rows.keys, "state"], people + products + weighted, others, ends)
     return groups, sums if rows.is_sized else np.column_stack([groups["rows"].to_numpy().astype(float), sums])
 
 

@@ -31,8 +31,10 @@ def _opened(data: Any, request: Request, notes: Notes) -> Opened:
         data = Source(data)
     if isinstance(data, Source):
         return open_source(data, request, notes)
-    if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return Opened(data.lazy(), Polars(), is_live=isinstance(data, pl.LazyFrame))
+    if isinstance(data, pl.DataFrame):
+        return Opened(data.lazy(), Polars(len(data)))
+    if isinstance(data, pl.LazyFrame):
+        return Opened(data, Polars(), is_live=True)
     if _is_a(data, "duckdb", "DuckDBPyRelation"):
         return Opened(data, DuckDB(), is_live=True, input=Input("DuckDB relation"))
     if _is_a(data, "pyspark.sql", "DataFrame"):

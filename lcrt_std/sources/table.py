@@ -83,7 +83,7 @@ class Table:
 
 
 def open_table(data: Any, request: Request, notes: Notes, keeps_nan: bool = False) -> Table:
-    """With `keeps_nan`, a local table has the further columns of `Table.with_nan`."""
+    """With `keeps_nan`, a local table that may be large has the further columns of `Table.with_nan`."""
     opened, needs = open_any(data, request, notes), request.needs
     backend, available = opened.backend, opened.columns
     positions = find_columns(opened, needs, notes)
@@ -100,7 +100,7 @@ def open_table(data: Any, request: Request, notes: Notes, keeps_nan: bool = Fals
             kept, watch = [*kept, CHECKSUM], Watch(backend, frame)
         values, _, readings = make_plain(opened, frame, aliases, request, notes, watch, levels)
         with_nan = {}
-        if keeps_nan and backend.is_local and not opened.in_memory:
+        if keeps_nan and backend.is_local and not (backend.is_small or opened.in_memory):
             stored = frame.collect_schema()
             with_nan = {name: f"{alias}_with_nan" for name, alias in aliases.items() if stored[alias].is_float()}
             values |= {copy: nw.col(aliases[name]) for name, copy in with_nan.items()}

@@ -19,7 +19,7 @@ from lcrt_std.engine.cells import Grid
 from lcrt_std.engine.compiled.features import numbers_of
 from lcrt_std.engine.compiled.groups import MIXERS, Groups, KeyCodes
 from lcrt_std.engine.compiled.layout import Layout
-from lcrt_std.engine.compiled.people import SHARES, People, Register, Visits, adjacent_people, id_keys
+from lcrt_std.engine.compiled.people import People, Register, Visits, adjacent_people, id_keys
 from lcrt_std.engine.compiled.program import ONE, Tables, column
 from lcrt_std.engine.compiled.streaming import UnsuitedError, tallied
 from lcrt_std.engine.persons import visit_words
@@ -30,7 +30,9 @@ SHORTEST_RUNS, TELLING_ROWS = 1.2, 100
 # A batch may have so many pieces of clusters, and one more for each so many rows, for the pieces to be summed singly.
 FEW_PIECES, ROWS_PER_PIECE = 4, 2000
 # People in no order are taken in as many scans as keep their sums within so many bytes, but in no more than these.
-BYTES_OF_PEOPLE, MOST_SHARES = 440 * 2**20, 16
+BYTES_OF_PEOPLE, MOST_SCANS = 440 * 2**20, 16
+# The ids are divided by their remainders. A prime spreads those that are round numbers too.
+REMAINDERS = 251
 
 
 class ScatteredError(UnsuitedError):
@@ -229,23 +231,22 @@ class _AnyOrder(_Scan):
         is_text = not query.collect_schema()["subject"].is_numeric()
         self.room = BYTES_OF_PEOPLE // Register.bytes_each(self.by_person, is_text)
         # Shares differ a little by chance, and a few batches may come before a share is seen to be too large.
-        count = min(math.ceil(1.02 * self.fewest_people / self.room), MOST_SHARES)
-        most = max(1.1 * self.room, 1.02 * self.fewest_people / count)
+        count = min(math.ceil(1.02 * self.fewest_people / self.room), MOST_SCANS)
+        most = max(1.1 * self.room, 1.05 * self.fewest_people / count)
         self.register = Register(self.by_person, int(min(most, self.rows.sum())))
-        waiting = [range(SHARES * at // count, SHARES * (at + 1) // count) for at in range(count)]
+        waiting = [range(REMAINDERS * at // count, REMAINDERS * (at + 1) // count) for at in range(count)]
         while waiting:
             self.share = share = waiting.pop()
             try:
-                tallied(backend, query, lambda: self, self.merge)
+                tallied(backend, _with_ids_in(share, backend, query), lambda: self, self.merge)
             except CrowdedError:
                 waiting += [share[: len(share) // 2], share[len(share) // 2 :]]
             self.register.clear()
         return self.table_of_patterns()
 
     def add(self, batch: pl.DataFrame) -> None:
-        visits = self.visits_in(batch)
-        self.register.add(visits if len(self.share) == SHARES else visits.of_share(self.share))
-        if self.register.groups.count > self.room and len(self.share) * MOST_SHARES >= 2 * SHARES:
+        self.register.add(self.visits_in(batch))
+        if self.register.groups.count > self.room and len(self.share) >= 2 * (REMAINDERS // MOST_SCANS):
             raise CrowdedError
 
     def merge(self, _: object) -> pl.DataFrame:
@@ -253,6 +254,20 @@ class _AnyOrder(_Scan):
         people = self.register.groups
         self.ids_repeat = self.ids_repeat or _has_repeats([people.known[: people.count, 1]])
         return pl.DataFrame({"people": [people.count]})
+
+
+def _with_ids_in(share: range, backend: Backend, query: Frame) -> Frame:
+    """A missing id is in every share, so that it is found."""
+    if len(share) == REMAINDERS:
+        return query
+    with backend.reading():
+        schema, subject = query.collect_schema(), nw.col("subject")
+        # Adding zero makes -0.0 the same as 0.0.
+        query = query.with_columns(number=subject + 0.0 if schema["subject"].is_float() else subject)
+        if not schema["subject"].is_integer():
+            query = backend.with_hash(query, ["number"], "hash").with_columns(number=nw.col("hash"))
+        is_in = (nw.col("number") % REMAINDERS).abs().is_between(share.start, share.stop, "left")
+        return query.filter(is_in | subject.is_null()).select(*schema)
 
 
 def _has_repeats(parts: list[Array]) -> bool:

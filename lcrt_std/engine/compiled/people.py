@@ -10,12 +10,10 @@ import polars as pl
 
 from lcrt_std.common.arrays import Array, batches
 from lcrt_std.engine.compiled.box import BLOCK, widen
-from lcrt_std.engine.compiled.groups import BYTES_OF_GROUP, MIXERS, Groups, KeyCodes, picked
+from lcrt_std.engine.compiled.groups import BYTES_OF_GROUP, Groups, KeyCodes, picked
 from lcrt_std.engine.compiled.jit import compiled, described
 from lcrt_std.engine.compiled.layout import Layout
 
-# Every id falls in one of so many equal shares.
-SHARES = 2**16
 # What polars keeps for each id that is text.
 BYTES_OF_TEXT = 80
 
@@ -41,16 +39,6 @@ class Visits:
     def take(self, rows: Array | slice) -> "Visits":
         subject = self.subject[rows] if isinstance(rows, slice) else picked(self.subject, rows)
         return Visits(self.cluster[rows], subject, self.period[rows], [x[rows] for x in self.inputs])
-
-    def of_share(self, share: range) -> "Visits":
-        """The rows whose ids fall in some of the SHARES."""
-        ids = id_keys(self.subject)
-        # The highest bits of a product depend on all those of its factor.
-        shares = (ids.astype(np.int64, copy=False) * MIXERS[0]).view(np.uint64) // np.uint64(2**64 // SHARES)
-        rows = np.flatnonzero(shares.astype(np.uint16) - np.uint16(share.start) < len(share))
-        # Unlike those of `take`, these rows are many and are not kept.
-        subject = picked(self.subject, rows) if self.subject.dtype.is_integer() else self.subject[rows]
-        return Visits(self.cluster.take(rows), subject, self.period.take(rows), [x.take(rows) for x in self.inputs])
 
 
 def id_keys(subject: pl.Series) -> Array:

@@ -60,6 +60,9 @@ class Patterns(RowSums):
 
     def sums(self, view: str, gamma: Array, terms: Sequence[KernelSum]) -> list[Array]:
         fits, count = len(gamma), gamma.shape[2]
+        # The replicates all start from the full fit.
+        if fits > 1 and (gamma[0] == gamma[-1]).all() and (gamma == gamma[0]).all():
+            return [sums.repeat(fits, axis=0) for sums in self.sums(view, gamma[:1], terms)]
         by_block = gamma.transpose(1, 0, 2)[self.block_cell]
         results = [np.empty((len(by_block), fits, count**term.degree)) for term in terms]
         stride = max(1, CACHE_ENTRIES // (fits * self.features.shape[1]))

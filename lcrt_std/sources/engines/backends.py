@@ -70,6 +70,8 @@ class Backend(ABC):
     writes_lookups_as_sql = False
     # Whether it runs in this process, and so can `stream` its rows at little cost.
     is_local = False
+    # Whether its table is in memory, and no longer than a batch.
+    is_small = False
 
     @abstractmethod
     def column_names(self, native: Any) -> list[str]: ...
@@ -172,6 +174,10 @@ class Polars(Backend):
     name = "polars"
     is_local = True
 
+    def __init__(self, rows: int | None = None) -> None:
+        """`rows` is the table's length, if it is in memory."""
+        self.is_small = rows is not None and rows <= BATCH_ROWS
+
     def column_names(self, native: pl.LazyFrame) -> list[str]:
         return native.collect_schema().names()
 
@@ -203,7 +209,8 @@ class Polars(Backend):
         return frame.to_native()
 
     def _collect(self, native: pl.LazyFrame) -> pl.DataFrame:
-        return native.collect(engine="streaming")
+        # Starting the streaming engine takes as long as a small table's sums.
+        return native.collect(engine="in-memory" if self.is_small else "streaming")
 
     def _stream(self, native: pl.LazyFrame, consume: Consumer) -> pl.DataFrame:
         with _short_batches_if_wide(len(native.collect_schema())):

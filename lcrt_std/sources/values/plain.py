@@ -15,6 +15,8 @@ from lcrt_std.sources.values.spelling import MISSING, SPACES
 from lcrt_std.sources.values.text_columns import TextColumn, read_text
 
 LENIENT = ("any", "spare", "text")
+# Python finds the distinct ones among so few values before polars has woken its threads.
+FEW_VALUES = 1000
 
 
 def make_plain(
@@ -81,7 +83,7 @@ def _is_local_time(dtype: Any) -> bool:
 def distinct_values(values: pl.Series, name: object) -> list[Any]:
     """Of the column `name`, as Python's values."""
     refuse_nanoseconds(values, name)
-    return values.unique().to_list()
+    return list(dict.fromkeys(values.to_list())) if len(values) < FEW_VALUES else values.unique().to_list()
 
 
 def refuse_nanoseconds(values: pl.Series, name: object) -> None:
