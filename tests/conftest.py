@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Tests run in parallel, and the matrices are small.
@@ -11,6 +12,12 @@ from lcrt_std.engine import executors
 from lcrt_std.sources.engines.backends import Backend
 
 ENGINES = ("polars", "duckdb", "spark", "postgres", "clickhouse", "sqlite")
+
+
+def pytest_collection_finish():
+    """The collector would otherwise spend a tenth of the run on looking through modules and tests."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_configure(config):

@@ -11,6 +11,12 @@ from lcrt_std.formula.compiler import constant
 from lcrt_std.sources.engines.backends import Backend, Frame
 
 
+def known_arm() -> nw.Expr:
+    """A row's arm if it is 0 or 1. A stray code such as 9 must not pass for a switch to treatment."""
+    arm = nw.col("arm")
+    return nw.when((arm == 0) | (arm == 1)).then(arm)
+
+
 def with_skip(backend: Backend, frame: Frame, cells: pl.DataFrame, periods: Sequence[Any], count: int) -> Frame:
     """The rows with the column `skip` of `cells`. A warehouse is sent only the `periods`' order, and derives it as
     `implementation_flag` does."""
@@ -22,7 +28,7 @@ def with_skip(backend: Backend, frame: Frame, cells: pl.DataFrame, periods: Sequ
     def latest(condition: nw.Expr) -> nw.Expr:
         return nw.when(condition).then(time).otherwise(never).cum_max().over("cluster", order_by="time")
 
-    arms = attach(backend, frame.group_by(CELL).agg(arm.max()), times, ["period"])
+    arms = attach(backend, frame.with_columns(arm=known_arm()).group_by(CELL).agg(arm.max()), times, ["period"])
     runs = arms.with_columns(control=latest(arm == 0))
     runs = runs.with_columns(start=nw.when(arm != 0).then(time).min().over("cluster", "control"))
     runs = runs.with_columns(switch=latest(time == nw.col("start")))

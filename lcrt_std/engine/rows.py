@@ -10,7 +10,7 @@ import polars as pl
 
 from lcrt_std import limits
 from lcrt_std.engine.aggregate import CELL, grouped_sums
-from lcrt_std.engine.implementation import with_skip
+from lcrt_std.engine.implementation import known_arm, with_skip
 from lcrt_std.errors import DataError, FormulaError, LimitError, Notes, listing
 from lcrt_std.estimands import implementation_flag
 from lcrt_std.formula.compiler import Compiler, constant
@@ -316,7 +316,7 @@ def guard_keys(table: Table, spec: Spec, frame: Frame, pilot: dict[str, Any] | N
 def _with_implementation(table: Table, frame: Frame, spec: Spec, notes: Notes) -> Frame:
     guard_keys(table, spec, frame)
     table.expect_scans()
-    cells, _ = grouped_sums(table.backend, frame, CELL, [], {"arm": nw.col("arm").max()})
+    cells, _ = grouped_sums(table.backend, frame.with_columns(arm=known_arm()), CELL, [], {"arm": nw.col("arm").max()})
     cells = cells.drop_nulls(CELL)
     if cells.is_empty():
         raise DataError("The table has no rows with a cluster and a period. Check the file and any filter.")

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import narwhals as nw
@@ -13,6 +13,7 @@ from lcrt_std.common.arrays import Array
 from lcrt_std.common.frames import columns_of, rows_where
 from lcrt_std.engine.aggregate import grouped_sums, symmetric
 from lcrt_std.engine.diagnose import refuse_non_finite, refuse_unusable
+from lcrt_std.engine.implementation import known_arm
 from lcrt_std.engine.moments import GROUP, Moments, column_of
 from lcrt_std.engine.monomials import Monomial, Primitive
 from lcrt_std.engine.plan import ScanPlan
@@ -111,19 +112,20 @@ def execute(plan: ScanPlan, rows: Rows, is_compiled: bool = False) -> Scanned:
     undefined = (is_undefined(rows.compiler.number(node)) for node in plan.must_be_defined)
     highest = {f"undefined{at}": indicator(value) for at, value in enumerate(undefined)}
     if spec.subject or spec.by_exposure or plan.is_part:
-        highest["arm"] = nw.col("arm")
+        highest["arm"] = known_arm()
     # A stack of imputations is scanned in parts, so its checksum takes scans of its own.
     watch = None if spec.imputation else rows.table.watch
     # A nonlinear model's later scans need none either, since each has a `Fingerprint`.
     is_last = not spec.subject
     extras = Extras(columns | highest, list(highest), bool(watch and (watch.seen or not is_last)))
 
+    summed = replace(rows, frame=watch.with_checksum(rows.frame)) if watch and extras.has_checksum else rows
     found = None
     if is_compiled:
         from lcrt_std.engine.compiled.moments import scan_moments
 
-        found = scan_moments(plan, rows, extras)
-    groups, sums = found or _scan_in_engine(plan, rows, extras)
+        found = scan_moments(plan, summed, extras)
+    groups, sums = found or _scan_in_engine(plan, summed, extras)
     groups = groups.replace_column(groups.get_column_index("rows"), groups["rows"].cast(pl.Int64))
     if "arm" not in highest:
         groups = groups.hstack([pl.Series("arm", np.full(len(groups), np.nan), nan_to_null=True)])

@@ -209,10 +209,12 @@ def _stack_tables(sources: Sequence[Any], request: Request, number: str, notes: 
             raise DataError(f"Column(s) {listing(different)} differ in type between tables 1 and {position}.")
     with first.backend.reading():
         if all(first.backend.can_append(table.backend) for table in tables):
-            stacked = nw.concat([table.frame.with_columns(copy=nw.lit(k)) for k, table in enumerate(tables, 1)])
+            stacked = nw.concat(
+                [table.without_copies.with_columns(copy=nw.lit(k)) for k, table in enumerate(tables, 1)]
+            )
             return stacked.rename({alias: name for name, alias in first.aliases.items()} | {"copy": number}).to_native()
         # DuckDB relations may come from different connections, so they meet in polars.
-        frames = [table.backend.in_polars(table.frame) for table in tables]
+        frames = [table.backend.in_polars(table.without_copies) for table in tables]
         named = (with_own_names(table, frame) for table, frame in zip(tables, frames))
         values = [name for name, need in needs.items() if need == "value"]
         # Text that was not read as numbers the first time must not be the second.

@@ -34,6 +34,6 @@ def subgroup_tables(table: Table, spec: Spec, notes: Notes, counted: nw.Expr | N
     for value in sorted(counts, key=declared.index) if declared else counts:
         is_member = column == nw.lit(value)
         part = replace(table.where(is_member), part_of=(table.frame, is_member))
-        watched = replace(part, watch=table.watch and Watch(table.backend, part.frame))
+        watched = replace(part, watch=table.watch and Watch(table.backend, part.frame, table.watch.aliases))
         tables[label(with_label(value, table.value_labels.get(name, {})))] = watched
     return tables

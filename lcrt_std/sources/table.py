@@ -8,7 +8,7 @@ import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes, label, listing
 from lcrt_std.sources.engines.backends import Backend, Frame, distinct_rows
-from lcrt_std.sources.engines.watch import CHECKSUM, Watch, with_checksum
+from lcrt_std.sources.engines.watch import Watch
 from lcrt_std.sources.formats import paths
 from lcrt_std.sources.inputs import open_any
 from lcrt_std.sources.opened import ORIGIN, Opened, Reading, Request
@@ -20,6 +20,8 @@ from lcrt_std.sources.values.spelling import SPACES
 
 # "label": values only need telling apart. "number": must be numeric. "value": a number if it is one.
 Need = Literal["label", "number", "value"]
+# Ends the alias of a column's copy that has not been made plain.
+AS_STORED = "_stored"
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Table:
     # As in `Opened`.
     recoded: frozenset[str] = frozenset()
     notes: Notes = field(default_factory=Notes)
-    # For a live source, whose `frame` then has the column CHECKSUM too.
+    # For a live source, whose `frame` then has copies of its columns as they are stored.
     watch: Watch | None = None
     # Of the columns that were text in the source.
     readings: dict[str, Reading] = field(default_factory=dict)
@@ -50,6 +52,10 @@ class Table:
 
     def column(self, name: str) -> nw.Expr:
         return nw.col(self.aliases[name])
+
+    @property
+    def without_copies(self) -> Frame:
+        return self.frame.select(*self.aliases.values())
 
     def as_stored(self, name: str) -> nw.Expr:
         """For a reader to which a NaN is as good as a null."""
@@ -94,17 +100,16 @@ def open_table(data: Any, request: Request, notes: Notes, keeps_nan: bool = Fals
         frame = nw.from_native(backend.pick(opened.native, list(picked.values()), list(picked)))
         levels = backend.declared_levels(frame)
         frame = backend.neutral(frame)
-        kept, watch = list(aliases.values()), None
-        if opened.is_live:
-            frame = with_checksum(backend, frame, kept)
-            kept, watch = [*kept, CHECKSUM], Watch(backend, frame)
-        values, _, readings = make_plain(opened, frame, aliases, request, notes, watch, levels)
         with_nan = {}
         if keeps_nan and backend.is_local and not (backend.is_small or opened.in_memory):
-            stored = frame.collect_schema()
-            with_nan = {name: f"{alias}_with_nan" for name, alias in aliases.items() if stored[alias].is_float()}
-            values |= {copy: nw.col(aliases[name]) for name, copy in with_nan.items()}
-        frame = (frame.with_columns(**values) if values else frame).select(*kept, *with_nan.values())
+            types = frame.collect_schema()
+            with_nan = {name: alias + AS_STORED for name, alias in aliases.items() if types[alias].is_float()}
+        if copied := [aliases[name] for name in (aliases if opened.is_live else with_nan)]:
+            frame = frame.with_columns(nw.col(*copied).name.suffix(AS_STORED))
+        watch = Watch(backend, frame, [alias + AS_STORED for alias in copied]) if opened.is_live else None
+        values, _, readings = make_plain(opened, frame, aliases, request, notes, watch, levels)
+        frame = frame.with_columns(**values) if values else frame
+        frame = frame.drop(ORIGIN) if ORIGIN in picked else frame
         # Text that was made from another type has the connection's collation.
         frame = backend.neutral(frame)
         if opened.in_memory:

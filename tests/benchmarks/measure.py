@@ -2,6 +2,7 @@
 
 import functools
 import json
+import logging
 import os
 import pickle
 import sys
@@ -11,13 +12,14 @@ from pathlib import Path
 
 
 def best_of(work, seconds=6.0, most=15):
-    """The shortest of as many runs as fit in `seconds`, and the last run's value. A run under a minute is repeated."""
-    times = []
+    """The shortest of as many runs as fit in `seconds`, and its value. A run under a minute is repeated."""
+    times, best = [], None
     while len(times) < most and sum(times) < (60 if len(times) == 1 else seconds):
         start = time.perf_counter()
         value = work()
         times.append(time.perf_counter() - start)
-    return min(times), value
+        best = value if times[-1] == min(times) else best
+    return min(times), best
 
 
 def floor(path, outcome="y", extra="", text=None):
@@ -29,6 +31,20 @@ def floor(path, outcome="y", extra="", text=None):
     # Once untimed, which also brings the file into the page cache for every later run.
     duckdb.execute(query, [path]).fetchnumpy()
     return {"seconds": best_of(lambda: duckdb.execute(query, [path]).fetchnumpy())[0]}
+
+
+def reading(path, columns, engine):
+    """Only the engine's batches of some columns, which the loops could not do without."""
+    import duckdb
+    import narwhals as nw
+    import polars as pl
+
+    from lcrt_std.sources.engines.backends import DuckDB, Polars
+
+    load_loops()
+    backend, table = (DuckDB(), duckdb.read_parquet(path)) if engine == "duckdb" else (Polars(), pl.scan_parquet(path))
+    frame = nw.from_native(table).select(*columns.split())
+    return {"seconds": best_of(lambda: backend.stream(frame, lambda batches, _: sum(map(len, batches))))[0]}
 
 
 def load_loops():
@@ -89,14 +105,18 @@ def fit(path, formula, engine="polars", **options):
         load_loops()
 
     def work():
+        scans.clear()
         result = lcrt_std.fit(data, formula, **options)
         result.tidy()
-        return result.working_model.convergence
+        return result.working_model.convergence, sum(scans)
 
-    seconds, record = best_of(work)
+    scans, logger = [], logging.getLogger("lcrt_std")
+    logger.setLevel(logging.INFO)
+    logger.addFilter(lambda entry: hasattr(entry, "scan") and scans.append(entry.seconds))
+    seconds, (record, scanning) = best_of(work)
     if not record.converged:
         raise RuntimeError(f"{formula} did not converge on {path}")
-    return {"seconds": seconds, "exact": record.exact, "error": record.error}
+    return {"seconds": seconds, "exact": record.exact, "error": record.error, "scanning": scanning}
 
 
 def spark_session():
@@ -147,7 +167,8 @@ def peak_megabytes():
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     task = json.loads(sys.argv[1])
-    found = {work.__name__: work for work in (floor, fit, first_call, peer, person_effect, pooled, impute, from_sums)}[
-        task.pop("kind")
-    ](**task)
+    found = {
+        work.__name__: work
+        for work in (floor, reading, fit, first_call, peer, person_effect, pooled, impute, from_sums)
+    }[task.pop("kind")](**task)
     print(json.dumps(found | {"megabytes": peak_megabytes()}))

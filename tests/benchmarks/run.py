@@ -36,11 +36,13 @@ MIXED = [name for name, (_, random, _) in MODELS.items() if random]
 PYTHONS = {}
 
 
-@functools.cache
-def measure(kind, path, **task):
+def measure_anew(kind, path, **task):
     given = json.dumps({"kind": kind, "path": str(path)} | task)
     command = [PYTHONS.get(kind) or sys.executable, HERE / "measure.py", given]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
+
+
+measure = functools.cache(measure_anew)
 
 
 def outcome_of(model):
@@ -52,8 +54,13 @@ def fit(path, model, engine="polars", terms=TERMS):
     return measure("fit", path, formula=f"{outcome_of(model)} ~ {terms}{random}", family=family, engine=engine)
 
 
+def facts(found):
+    scanning = f", {found['scanning'] / found['seconds']:.0%} in scans" if "scanning" in found else ""
+    return f"peak {found['megabytes']:.0f} MB{scanning}"
+
+
 def in_floors(work, target, found, floor):
-    at_most(f"{work} (peak {found['megabytes']:.0f} MB)", target, found["seconds"], floor["seconds"], " the floor")
+    at_most(f"{work} ({facts(found)})", target, found["seconds"], floor["seconds"], " the floor")
 
 
 def show(work, target, measured, met, detail):
@@ -73,9 +80,13 @@ def against_floor(folder):
     for order, is_sorted in (("random", False), ("sorted", True)):
         path = registries.registry(folder, 100 * MILLION, is_sorted=is_sorted)
         for model, (_, _, target) in MODELS.items():
-            floor = measure("floor", path, outcome=outcome_of(model))
+            # Next to the fits, since a machine's speed drifts.
+            floor = measure_anew("floor", path, outcome=outcome_of(model))
             for engine, allowance in zip(ENGINES, (1, 1.5)):
                 in_floors(f"100M {order} rows, {model}, {engine}", target * allowance, fit(path, model, engine), floor)
+        for engine in ENGINES:
+            found = measure("reading", path, columns="cluster period x1 x2 x3 x4 event", engine=engine)
+            in_floors(f"100M {order} rows, only handed over, {engine}", None, found, floor)
 
 
 def memory(folder):
@@ -137,8 +148,9 @@ def growth(folder):
 def periods(folder):
     paths = [registries.registry(folder, 30 * MILLION, periods=count) for count in (12, 60)]
     for model in MIXED:
-        few, many = (fit(path, model, terms=TERMS.replace("trt", "factor(period):trt"))["seconds"] for path in paths)
-        at_most(f"60 against 12 periods, period-specific effects, 30M rows, {model}", 3, many, few)
+        few, many = (fit(path, model, terms=TERMS.replace("trt", "factor(period):trt")) for path in paths)
+        work = f"60 against 12 periods, period-specific effects, 30M rows, {model} ({facts(many)})"
+        at_most(work, 3, many["seconds"], few["seconds"])
 
 
 def cohort(folder):

@@ -21,21 +21,22 @@ import lcrt_std
 ROOT = Path(__file__).resolve().parent.parent.parent
 FIRST_RELEASE = "c9c7d66"
 TURNS = 41
-# The paper's scenario, the formula and the options.
+# The paper's scenario, the formula, the options and the engine.
 CASES = {
-    "Linear": ("C1", FIXED, LINEAR),
-    "Logistic": ("B1", FIXED, LOGISTIC),
-    "Nested linear mixed": ("C1", NESTED, LINEAR),
-    "Nested logistic mixed": ("B1", NESTED, LOGISTIC),
+    "Linear": ("C1", FIXED, LINEAR, "polars"),
+    "Linear, on DuckDB": ("C1", FIXED, LINEAR, "duckdb"),
+    "Logistic": ("B1", FIXED, LOGISTIC, "polars"),
+    "Nested linear mixed": ("C1", NESTED, LINEAR, "polars"),
+    "Nested logistic mixed": ("B1", NESTED, LOGISTIC, "polars"),
 }
 WORKER = """
 import json, sys, time, warnings
-import polars as pl
+import duckdb, polars as pl
 import lcrt_std
 warnings.simplefilter("ignore")
 for line in sys.stdin:
-    path, formula, options = json.loads(line)
-    trial, start = pl.read_parquet(path), time.perf_counter()
+    path, formula, options, engine = json.loads(line)
+    trial, start = (pl if engine == "polars" else duckdb).read_parquet(path), time.perf_counter()
     lcrt_std.fit(trial, formula, **options).tidy()
     seconds = time.perf_counter() - start
     # BLAS's threads go on spinning for a while, and would slow the other version down.
@@ -72,9 +73,9 @@ def main(commit, scratch):
     subprocess.run([sys.executable, "-m", "compileall", "-q", *(folder / "lcrt_std" for folder in folders)], check=True)
     workers = [subprocess.Popen([sys.executable, "-c", WORKER], cwd=folder, **pipes) for folder in folders]
     print(f"| Work | At {commit} | Now | Ratio |\n|---|---|---|---|")
-    for title, (scenario, formula, options) in CASES.items():
+    for title, (scenario, *analysis) in CASES.items():
         lcrt_std.simulate(scenario, seed=1).write_parquet(path := scratch / "trial.parquet")
-        show(title, [lambda w=worker, job=(str(path), formula, options): fit_in(w, job) for worker in workers])
+        show(title, [lambda w=worker, job=(str(path), *analysis): fit_in(w, job) for worker in workers])
     for worker in workers:
         worker.communicate()
     show("The command", [lambda folder=folder: command_in(folder) for folder in folders])

@@ -33,7 +33,7 @@ def registry(family="gaussian", **options):
 
 
 def on(engine, rows):
-    return rows if engine == "polars" else duckdb.connect().from_arrow(rows.to_arrow())
+    return rows.lazy() if engine == "polars" else duckdb.connect().from_arrow(rows.to_arrow())
 
 
 MODELS = {
@@ -125,6 +125,39 @@ def test_errors_are_the_same(both, fault):
     assert found == expected and words in found
 
 
+@pytest.mark.parametrize("kind", [pl.Float64, pl.Float32])
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [("gaussian", {}), ("gaussian", {"implementation": 1}), ("poisson", {"implementation": 1, **EXPANSION})],
+)
+def test_floats_that_are_missing_in_either_way(both, on_engine, kind, family, options):
+    at = pl.int_range(pl.len())
+
+    def with_gaps(name, every):
+        value = pl.when(at % every == 0).then(np.nan).when(at % every > 1).then(name)
+        return value.cast(kind).alias(name)
+
+    rows = registry(family, periods=5).with_columns(
+        high=pl.col("days") + 1e6, trt=pl.when(at == 29).then(7).otherwise("trt")
+    )
+    rows = rows.with_columns(with_gaps("y", 29), with_gaps("x2", 17), with_gaps("high", 41))
+    arguments = {"formula": BASE + " + high + I(x2 > 0)", "family": family, **options}
+    expected, found = both(lambda: lcrt_std.fit(on_engine(rows), **arguments))
+    assert_agree(found, expected, 1e-4 if "refits" in options else 1e-7)
+    assert (found.warnings, found.design.dropped_rows) == (expected.warnings, expected.design.dropped_rows)
+    assert found.design.cells.drop("mean").equals(expected.design.cells.drop("mean"))
+    assert_agree(found, lcrt_std.fit(rows.fill_nan(None).drop_nulls(), **arguments), 1e-4)
+
+
+@pytest.mark.parametrize("own", [None, 77_000])
+def test_a_wide_scan_leaves_the_settings_of_polars_as_they_were(both, own):
+    rows = registry().with_columns((pl.col("x2") * k).sin().alias(f"z{k}") for k in range(1, 12))
+    with pl.Config(streaming_chunk_size=own):
+        before = pl.Config.state()
+        assert_agree(*both(lambda: lcrt_std.fit(rows, BASE + "".join(f" + z{k}" for k in range(1, 12)))), 1e-7)
+        assert pl.Config.state() == before
+
+
 def test_a_plan_that_the_first_rows_got_wrong(both, monkeypatch):
     monkeypatch.setattr("lcrt_std.engine.planner.PILOT_ROWS", 100)
     rows = (
@@ -178,6 +211,12 @@ def test_people_are_grouped_once(caplog, monkeypatch):
     rows = registry(cohort=True).with_columns(subject=pl.col("cluster") * 1000 + pl.col("subject"))
     scans = scans_of(caplog, rows, BASE + " + (1|subject)", subject="subject")
     assert scans == ["first rows", "main scan", "attendance"]
+
+
+def test_only_a_query_that_sums_the_checksum_has_it(caplog):
+    with caplog.at_level(logging.DEBUG, "lcrt_std"):
+        lcrt_std.fit(on("duckdb", registry()), BASE)
+    assert "main scan on duckdb starts" in caplog.text and "checksum" not in caplog.text
 
 
 def test_no_scan_has_a_window_for_which_an_engine_would_hold_every_row(caplog, monkeypatch):

@@ -106,3 +106,38 @@ def test_a_repeated_visit_far_from_its_twin(both, at):
     rows = pl.concat([rows[:-100], rows[at], rows[-100:]])
     expected, found = both(lambda: lcrt_std.fit(rows, MODEL, subject="subject"))
     assert found == expected and "has 2 rows in" in found
+
+
+@pytest.fixture
+def most_held(monkeypatch):
+    """Leaves room for about a hundred people, and records how many each finished scan held."""
+    held, merge = [], attendance._AnyOrder.merge
+    monkeypatch.setattr(attendance.Register, "bytes_each", lambda *_: attendance.BYTES_OF_PEOPLE // 100)
+    monkeypatch.setattr(attendance._AnyOrder, "merge", lambda *x: held.append(x[0].register.groups.count) or merge(*x))
+    return held
+
+
+SIGNED_ZERO = pl.when(subject=1, period=2).then(-0.0).otherwise(pl.col("subject") - 1.0)
+MORE_IDS = {"of either sign": (pl.col("subject") - 200) * 1000, "with both zeros": SIGNED_ZERO}
+
+
+@pytest.mark.parametrize("ids", IDS | MORE_IDS)
+def test_people_in_no_order_are_taken_in_shares(both, on_engine, most_held, ids):
+    rows = cohort().with_columns(subject=(IDS | MORE_IDS)[ids])
+    expected, found = both(lambda: lcrt_std.fit(on_engine(rows), MODEL, subject="subject"))
+    assert_same(found, expected, rows)
+    assert len(most_held) > 2 and sum(most_held) == rows.n_unique(PERSON)
+
+
+def test_an_open_cohort_has_its_shares_divided_again(both, most_held):
+    rows = cohort().with_columns(subject=pl.col("subject") * 2 + pl.col("period") // 3)
+    expected, found = both(lambda: lcrt_std.fit(rows, MODEL, subject="subject"))
+    assert_same(found, expected, rows)
+    assert max(most_held) <= 100
+
+
+@pytest.mark.parametrize("ids", ["numbers", "text"])
+def test_a_missing_id_is_found_among_the_shares(both, on_engine, most_held, ids):
+    rows = cohort().with_columns(subject=pl.when(AT != 500).then(IDS[ids]))
+    expected, found = both(lambda: lcrt_std.fit(on_engine(rows), MODEL, subject="subject"))
+    assert found == expected and "'subject' is missing in 1 row" in found

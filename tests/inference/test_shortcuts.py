@@ -96,3 +96,17 @@ def test_exact_refits_without_collecting_patterns(monkeypatch):
     result = lcrt_std.fit(data, BASE, family="binomial", refits="exact")
     assert result.working_model.convergence.method == "exact"
     assert_agree(result, expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("family", "terms"),
+    [("binomial", " + lone"), ("poisson", " + factor(band) * x2 + grade"), ("binomial", " + trt:x2" + NESTED)],
+)
+def test_clusters_taken_a_few_at_a_time(monkeypatch, family, terms):
+    data = trial(family=family, clusters=11, periods=3, size=(150, 300))
+    data = data.with_columns(band=pl.col("days") % 5, lone=(pl.col("cluster") == 7) * pl.col("x2") ** 2)
+    options = {"family": family, "weights": "days"}
+    exact = lcrt_std.fit(data, BASE + terms, refits="exact", **options)
+    monkeypatch.setattr("lcrt_std.common.arrays.BATCH_ENTRIES", 500)
+    assert_agree(lcrt_std.fit(data, BASE + terms, refits="exact", **options), exact, 1e-6)
+    assert_agree(lcrt_std.fit(data, BASE + terms, refits="expansion", **options), exact, 1e-4)

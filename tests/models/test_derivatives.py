@@ -12,6 +12,8 @@ from lcrt_std.errors import Notes
 from lcrt_std.families import FAMILIES
 from lcrt_std.inference.jackknife import leave_one_out
 from lcrt_std.models.choose import choose_model
+from lcrt_std.models.numerics.normal import NormalRows
+from lcrt_std.models.numerics.random_effects import general_posterior, nested_posterior_of_matrices
 from lcrt_std.pipeline.trial import open_trial
 from lcrt_std.spec import Spec
 
@@ -85,3 +87,60 @@ def test_the_laplace_hessian_is_the_derivative_of_its_gradient(monkeypatch, fami
     fisher = model.hessians(point, "fisher")[0]
     assert not np.allclose(fisher, expected, rtol=1e-3, atol=1e-3)
     np.testing.assert_allclose(model.hessians(point, "total")[0, 0], fisher.sum(axis=0), rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("refits", ["exact", "expansion"])
+@pytest.mark.parametrize(
+    ("family", "terms", "options"),
+    [
+        ("binomial", " + trt:x2 + offset(x2 / 3)", {"weights": "days"}),
+        ("binomial", " + (1 + trt|cluster)", {}),
+        ("binomial", " + (1|cluster)", {"marginal": "gauss_hermite", "weights": "days"}),
+        ("poisson", " + trt:grade + (1|cluster/period)", {}),
+        ("poisson", "", {"corstr": "exchangeable"}),
+    ],
+)
+def test_the_tangent_is_the_derivative_of_the_predictions(family, terms, options, refits):
+    data = trial(family=family, icc=0.2).filter((pl.col("cluster") != 2) | (pl.col("period") != 3))
+    model, _ = working_model(data, Spec(BASE + terms, family=family, refits=refits, **options))
+    full = model.fit()
+    centre, gradient = model.tangent(point := full.parameters[0])
+    steps, nobody = 1e-5 * np.eye(len(point)), np.full(len(point), -1)
+    predict = (model.model if model.expanded else model).predict
+    differences = (predict(point + steps, nobody) - predict(point - steps, nobody)) / 2e-5
+    np.testing.assert_allclose(centre, full.predictions[0], rtol=1e-12)
+    np.testing.assert_allclose(gradient, np.moveaxis(differences, 0, -1), atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("extra", ["", " + factor(days %in% c(20, 30)) + poly(days, 5) + poly(x2, 4):x1"])
+@pytest.mark.parametrize("highest", [2.0, 150.0])
+def test_the_normal_stand_in_against_plain_quadrature(family, extra, highest):
+    matrix = open_trial(trial(family=family), Spec(BASE + extra, family=family), Notes()).data_sets.first.matrix
+    people, scatter, family = matrix.cells.people.ravel(), matrix.scatter[:, :-1, :-1], FAMILIES[family]
+    gamma = np.random.default_rng(1).normal(size=(2, len(people), scatter.shape[1] + 1))
+    gamma[:, :, 1:] *= 0.3 / np.sqrt(np.einsum("cff->f", scatter) / people.sum())
+    gamma[0, 0, 0] = highest
+    terms = [KernelSum("mean", -1, 0), KernelSum("mean", 0, 1), KernelSum("mean", 1, 2)]
+    found = NormalRows(matrix, family).sums("fit", gamma, terms)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(10)
+    for fit, cell in np.ndindex(gamma.shape[:2]):
+        covariance, slopes = scatter[cell] / people[cell], gamma[fit, cell, 1:]
+        along = covariance @ slopes / (deviation := np.sqrt(slopes @ covariance @ slopes))
+        eta, counts = gamma[fit, cell, 0] + deviation * nodes, people[cell] * weights / weights.sum()
+        features, mean = np.column_stack([np.ones(10), np.outer(nodes, along)]), family.inverse_link(eta)
+        variance, across = counts * family.variance(mean), np.pad(covariance - np.outer(along, along), (1, 0))
+        information = features.T * variance @ features + variance.sum() * across
+        for ours, plain in zip(found, (counts @ family.cumulant(eta), counts * mean @ features, information)):
+            np.testing.assert_allclose(ours[fit, cell], plain, atol=1e-11 * (1 + np.abs(plain).max()), rtol=0)
+
+
+@pytest.mark.parametrize("periods", [1, 2, 7])
+def test_the_nested_posterior_of_full_matrices(periods):
+    roots = np.random.default_rng(periods).normal(size=(1, 5, periods, periods)) * 30
+    roots[0, 0, 0] = 0
+    cluster, cell = np.array([[0.0, 0.4, 0.0, 0.4, 1e3], [0.0, 0.0, 0.2, 0.2, 1e2]])
+    covariance = (cluster[:, None, None] + cell[:, None, None] * np.eye(periods))[:, None]
+    found = nested_posterior_of_matrices(cluster, cell, roots @ roots.mT)
+    for ours, plain in zip(found, general_posterior(covariance, roots @ roots.mT)):
+        np.testing.assert_allclose(ours, plain, rtol=1e-6, atol=1e-9)

@@ -108,6 +108,19 @@ def test_implementation_by_column_and_by_count(on_engine):
         assert result.design.name == "stepped wedge"
 
 
+def test_a_stray_code_of_treatment_is_no_switch(on_engine):
+    data = trial(clusters=15, periods=6, implementation=1).sort("cluster", "period")
+    late = data.filter(implementation=1, period=4)["cluster"][0]
+    at = data.with_row_index().filter(cluster=late, period=3)["index"][0]
+    expected = refit_loop(data.with_row_index().remove(index=at).filter(implementation=0), statsmodels_glm(PLAIN))
+    data[at, "trt"] = 9
+    with pytest.raises(lcrt_std.DataError, match=f"'trt' is 9 in cluster {late}, period 3"):
+        lcrt_std.fit(on_engine(data), BASE, implementation=1)
+    data[at, "y"] = None
+    for source in (on_engine(data), lcrt_std.summarize(on_engine(data), BASE, implementation=1)):
+        assert_agree(numbers(lcrt_std.fit(source, BASE, implementation=1), "adjusted"), expected)
+
+
 def test_implementation_cells_can_stay_in_the_fit():
     data = trial(clusters=15, periods=6, implementation=1)
     model = statsmodels_glm(PLAIN)

@@ -95,6 +95,24 @@ def test_first_rows_that_mislead_the_plan(on_engine, monkeypatch, family):
     assert_agree(lcrt_std.fit(on_engine(data), formula, family=family), expected)
 
 
+@pytest.mark.parametrize("unusable", [30, 70, 400])
+def test_first_rows_that_are_incomplete(on_engine, monkeypatch, unusable):
+    """A covariate near 1e9 loses its digits unless the rows that are used give it a centre."""
+    data = trial().with_columns(days=pl.when(pl.int_range(pl.len()) >= unusable).then(pl.col("days") + 10**9))
+    expected = lcrt_std.fit(data.drop_nulls(), BASE + " + grade + days")
+    for module in (rows, planner):
+        monkeypatch.setattr(module, "PILOT_ROWS", 100)
+    assert_agree(lcrt_std.fit(on_engine(data), BASE + " + grade + days"), expected)
+
+
+@pytest.mark.parametrize(("column", "value"), [("trt", 2), ("trt", -1), ("y", 2), ("y", -1)])
+def test_an_integer_that_is_neither_0_nor_1(on_engine, column, value):
+    data = trial(family="binomial").cast({column: pl.Int8})
+    data[5, column] = value
+    with pytest.raises(lcrt_std.DataError, match=f"'{column}' is {value} in"):
+        lcrt_std.fit(on_engine(data), BASE, family="binomial")
+
+
 def test_sums_split_over_several_queries(on_engine, monkeypatch):
     expected = lcrt_std.fit(trial(), BASE + " + grade")
     monkeypatch.setattr(aggregate, "SUMS_PER_QUERY", 4)

@@ -262,11 +262,14 @@ def _with_ids_in(share: range, backend: Backend, query: Frame) -> Frame:
         return query
     with backend.reading():
         schema, subject = query.collect_schema(), nw.col("subject")
-        # Adding zero makes -0.0 the same as 0.0.
-        query = query.with_columns(number=subject + 0.0 if schema["subject"].is_float() else subject)
-        if not schema["subject"].is_integer():
-            query = backend.with_hash(query, ["number"], "hash").with_columns(number=nw.col("hash"))
-        is_in = (nw.col("number") % REMAINDERS).abs().is_between(share.start, share.stop, "left")
+        if (kind := schema["subject"]).is_integer():
+            # A short integer would overflow in taking the remainder.
+            number = subject if kind == nw.UInt64 else subject.cast(nw.Int64)
+        else:
+            # -0.0 is the same id as 0.0, but may have another hash.
+            same = nw.when(subject == 0).then(0.0).otherwise(subject) if kind.is_float() else subject
+            query, number = backend.with_hash(query.with_columns(id=same), ["id"], "hash"), nw.col("hash")
+        is_in = (number % REMAINDERS).is_between(share.start, share.stop, "left")
         return query.filter(is_in | subject.is_null()).select(*schema)
 
 

@@ -134,10 +134,7 @@ def _number(
 
     It stops early at a new group for which `known` has no room. Returns the row reached, and the number of groups.
     """
-    block, mask = np.empty((WIDTH + 1, BLOCK), np.int64), len(slots) - 1
-    for k in range(len(keys), WIDTH):
-        for row in range(BLOCK):
-            block[k, row] = 0
+    block, mask = np.zeros((WIDTH + 1, BLOCK), np.int64), len(slots) - 1
     for first in range(start, len(group), BLOCK):
         rows = min(BLOCK, len(group) - first)
         distinct, found = rows_to_look_up(keys, first, rows), EMPTY

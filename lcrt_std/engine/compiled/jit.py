@@ -1,7 +1,7 @@
 """How the loops are compiled. None depends on the formula, so each is compiled once and cached.
 
 The loops check no bounds, and are called only by their neighbours in this package, which do.
-To compile sooner, they do without np.zeros, and pass one another np.intp(0), since a bare 0 is a type of its own.
+To compile sooner, they pass one another np.intp(0), since a bare 0 is a type of its own.
 """
 
 import hashlib

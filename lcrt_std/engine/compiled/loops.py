@@ -33,9 +33,7 @@ def add_batch(
     `inputs` and `indices` are as from `described`.
     """
     columns, block_indices = np.empty(len(registers), np.intp), np.empty(len(indices), np.intp)
-    target, sides = np.empty(BLOCK + AHEAD, np.intp), np.empty(len(products), np.intp)
-    for row in range(len(target)):
-        target[row] = 0
+    target, sides = np.zeros(BLOCK + AHEAD, np.intp), np.empty(len(products), np.intp)
     for k in range(len(registers)):
         columns[k] = registers[k].ctypes.data
     for first in range(0, rows, BLOCK):

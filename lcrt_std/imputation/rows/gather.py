@@ -58,7 +58,7 @@ def gather(data: Any, formula: Formula, task: ImputationSpec, notes: Notes) -> p
         spare: dict[str, Any] = {name: "spare" for name in keep if name not in needs}
         table = open_table(data, replace(request, needs=needs | spare), notes)
         _check_size(table.backend, table.frame.to_native())
-    used = with_own_names(table, table.backend.collect(table.backend.portable(table.frame)).lazy()).collect()
+    used = with_own_names(table, table.backend.collect(table.backend.portable(table.without_copies)).lazy()).collect()
     table.confirm_unchanged()
     columns = {column.name: column for column in whole if column.dtype != pl.Object}
     columns |= {column.name: _kept_as_text(column, needs.get(column.name)) for column in used}

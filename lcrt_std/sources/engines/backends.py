@@ -247,11 +247,10 @@ class DuckDB(Backend):
         return native.project(", ".join(f"{values[at]} AS {quoted(alias)}" for at, alias in zip(positions, aliases)))
 
     def neutral(self, frame: Frame) -> Frame:
-        relation = frame.to_native()
-        values = [
-            neutral_column(name, kind.id == "varchar", kind.id == ZONED)
-            for name, kind in zip(relation.columns, relation.types)
-        ]
+        kinds = _kinds(relation := frame.to_native())
+        if {"varchar", ZONED}.isdisjoint(kinds.values()):
+            return frame
+        values = [neutral_column(name, kind == "varchar", kind == ZONED) for name, kind in kinds.items()]
         return nw.from_native(relation.project(", ".join(values)))
 
     def upload(self, small: pl.DataFrame, on: Sequence[str], like: Frame) -> Frame:

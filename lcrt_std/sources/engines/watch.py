@@ -26,7 +26,7 @@ def multiplier(column: int) -> float:
     return 0.05 + (column + 1) ** 1.5 * GOLDEN % 1
 
 
-def with_checksum(backend: Backend, frame: Frame, aliases: Sequence[str]) -> Frame:
+def _with_checksum(backend: Backend, frame: Frame, aliases: Sequence[str]) -> Frame:
     """Adds each row's share of the checksum: a zigzag function of a weighted sum of its values.
 
     It is continuous in the doubles, unlike a hash, because a query that sums doubles may round them differently each
@@ -58,9 +58,15 @@ class Watch:
 
     backend: Backend
     frame: Frame
+    aliases: Sequence[str]
     seen: tuple[int, float] | None = None
     # Whether the source may have been read since the checksum was last compared.
     is_open: bool = False
+
+    def with_checksum(self, frame: Frame) -> Frame:
+        """Only a query that sums it gets the column, since even planning its long expression is slow."""
+        with self.backend.reading():
+            return _with_checksum(self.backend, frame, self.aliases)
 
     def begin(self) -> None:
         """Before a scan that cannot carry the checksum itself."""
@@ -81,5 +87,6 @@ class Watch:
         self.is_open = False
 
     def _scan(self) -> None:
-        rows, checksum = self.backend.collect(self.frame.select(nw.len(), nw.col(CHECKSUM).sum())).row(0)
+        query = self.with_checksum(self.frame).select(nw.len(), nw.col(CHECKSUM).sum())
+        rows, checksum = self.backend.collect(query).row(0)
         self.compare(int(rows), float(checksum or 0))

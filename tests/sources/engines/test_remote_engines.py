@@ -128,6 +128,12 @@ def test_bad_values_are_named(remote):
             lcrt_std.fit(table, f"{BASE} + {term}")
 
 
+def test_a_stray_code_of_treatment_is_no_switch(remote):
+    data = trial(periods=5).sort("period", "cluster")
+    stray = pl.concat([data, data.filter(period=2, trt=0)[0].with_columns(trt=9, y=None)], how="vertical_relaxed")
+    assert_agree(*(lcrt_std.fit(rows, "y ~ trt", implementation=1) for rows in (remote(stray), data)))
+
+
 def test_only_summaries_reach_the_driver(remote, monkeypatch):
     lengths, collect = [], Backend.collect
     monkeypatch.setattr(Backend, "collect", lambda *args: lengths.append(len(got := collect(*args))) or got)
