@@ -43,7 +43,8 @@ def reading(path, columns, engine):
 
     load_loops()
     backend, table = (DuckDB(), duckdb.read_parquet(path)) if engine == "duckdb" else (Polars(), pl.scan_parquet(path))
-    frame = nw.from_native(table).select(*columns.split())
+    # Renamed, since polars keeps more batches ready once a query has any step, as an analysis's has.
+    frame = nw.from_native(table).select(nw.col(*columns.split()).name.prefix("c"))
     return {"seconds": best_of(lambda: backend.stream(frame, lambda batches, _: sum(map(len, batches))))[0]}
 
 

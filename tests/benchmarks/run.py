@@ -103,6 +103,10 @@ def wide(folder):
     floor = measure("floor", path, extra=covariates, text="diagnosis")
     for model, target in (("linear", 5), ("logistic", 12)):
         in_floors(f"100M wide rows, {model}", target, fit(path, model, terms=WIDE), floor)
+    found = measure(
+        "reading", path, columns=f"cluster period x1 x2 x3 x4 {covariates} diagnosis event", engine="polars"
+    )
+    in_floors("100M wide rows, only handed over", None, found, floor)
 
 
 def peer(folder):

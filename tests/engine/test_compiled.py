@@ -149,6 +149,12 @@ def test_floats_that_are_missing_in_either_way(both, on_engine, kind, family, op
     assert_agree(found, lcrt_std.fit(rows.fill_nan(None).drop_nulls(), **arguments), 1e-4)
 
 
+def test_a_coded_outcome_inside_a_term(both):
+    rows, formula = registry("binomial"), BASE + " + baseline_mean(y + x2)"
+    for result in both(lambda: lcrt_std.fit(rows.with_columns(y=1 - pl.col("y")), formula, family="binomial", event=0)):
+        assert_agree(result, lcrt_std.fit(rows, formula, family="binomial"))
+
+
 @pytest.mark.parametrize("own", [None, 77_000])
 def test_a_wide_scan_leaves_the_settings_of_polars_as_they_were(both, own):
     rows = registry().with_columns((pl.col("x2") * k).sin().alias(f"z{k}") for k in range(1, 12))

@@ -114,9 +114,10 @@ def numbers_of(values: pl.Series) -> Array:
 
 def _number(plan: ScanPlan, rows: Rows, feature: Monomial) -> Number:
     measure, node = plan.features.by_key[feature[0].measure], plan.nodes[feature[0].measure]
-    if len(feature) == 1 and not measure.is_label and isinstance(node, Name) and rows.compiler.kind(node) == "number":
-        return Number.stored(rows, node.name, measure.centre)
-    return Number(feature_value(plan, rows, feature))
+    if len(feature) > 1 or measure.is_label or not isinstance(node, Name):
+        return Number(feature_value(plan, rows, feature))
+    is_uncoded = rows.table.kinds[node.name] == "number" and node.name not in rows.codings
+    return Number.stored(rows, node.name, measure.centre) if is_uncoded else Number(feature_value(plan, rows, feature))
 
 
 def _by_kind(features: Sequence[Monomial]) -> dict[tuple[Monomial, tuple[str, ...]], list[Monomial]]:
