@@ -29,6 +29,7 @@ from lcrt_std.engine.view import RowView
 from lcrt_std.errors import DataError, Notes, label, plural
 from lcrt_std.formula.compiler import constant
 from lcrt_std.sources.engines.backends import Frame, distinct_rows
+from lcrt_std.sources.engines.watch import source_changed
 from lcrt_std.spec import Spec
 
 
@@ -229,7 +230,9 @@ def _comment(found: Attendance, spec: Spec, cells: Cells, notes: Notes) -> None:
 def refuse_repeated_visit(rows: Rows) -> NoReturn:
     keys = [*PERSON, "period"]
     repeated = rows.frame.group_by(keys).agg(rows=nw.len()).filter(nw.col("rows") > 1).sort(keys).head(1)
-    cluster, subject, period, count = rows.table.backend.collect(repeated).select(*keys, "rows").row(0)
+    if (found := rows.table.backend.collect(repeated)).is_empty():
+        raise source_changed()
+    cluster, subject, period, count = found.select(*keys, "rows").row(0)
     raise DataError(
         f"Person {label(subject)} of column {rows.spec.subject!r} has {count} rows in {place(cluster, period)}. "
         "A cohort needs one row for each person and period: remove the repeats, or drop subject=."

@@ -24,6 +24,7 @@ from lcrt_std.pipeline.trial import Trial, for_each_subgroup, open_trial
 from lcrt_std.results.comparison import comparison_warnings
 from lcrt_std.results.findings import Estimates
 from lcrt_std.results.result import Result
+from lcrt_std.sources.engines.watch import blaming_any_change
 from lcrt_std.spec import Spec
 
 
@@ -54,7 +55,9 @@ def analyse_data_set(
 def analyse(data: Any, spec: Spec, custom: Any = None) -> Result:
     """The result holds one set of estimates for each imputation, and pools them when it is read."""
     notes = Notes()
-    return _result(open_trial(data, spec, notes, is_custom=custom is not None), custom, notes)
+    trial = open_trial(data, spec, notes, is_custom=custom is not None)
+    with blaming_any_change(trial.data_sets.confirm_unchanged):
+        return _result(trial, custom, notes)
 
 
 def _result(trial: Trial, custom: Any, notes: Notes) -> Result:

@@ -19,6 +19,7 @@ from lcrt_std.errors import Notes
 from lcrt_std.formula.terms import Formula
 from lcrt_std.pipeline.subgroups import subgroup_tables
 from lcrt_std.results.findings import ImputationModel
+from lcrt_std.sources.engines.watch import blaming_any_change
 from lcrt_std.sources.table import Table, open_table
 from lcrt_std.sources.values.coding import Coding
 from lcrt_std.spec import Spec
@@ -53,7 +54,8 @@ class DataSets:
 def from_table(data: Any, formula: Formula, spec: Spec, needs_rows: bool, notes: Notes) -> DataSets:
     """`needs_rows` says that the working model will read every row."""
     table = open_table(data, request_of(formula, spec), notes, keeps_nan=True)
-    whole, parts = _scanned(table, formula, needs_rows, spec, notes), subgroup_tables(table, spec, notes)
+    with blaming_any_change(table.confirm_unchanged):
+        whole, parts = _scanned(table, formula, needs_rows, spec, notes), subgroup_tables(table, spec, notes)
     return replace(
         whole, subgroups={name: partial(_scanned, rows, formula, needs_rows) for name, rows in parts.items()}
     )

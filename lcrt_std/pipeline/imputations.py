@@ -28,6 +28,7 @@ from lcrt_std.pipeline.imputed_sums import from_imputed_sums
 from lcrt_std.pipeline.stack import SHARED, Stack, as_stack, opened_imputations
 from lcrt_std.pipeline.subgroups import subgroup_tables
 from lcrt_std.sources.engines.backends import distinct_rows
+from lcrt_std.sources.engines.watch import blaming_any_change
 from lcrt_std.sources.table import Table, open_table
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.digest import digest
@@ -40,9 +41,10 @@ def from_imputations(data: Any, formula: Formula, spec: Spec, is_custom: bool, n
     stack = as_stack(data, spec, request_of(formula, spec), notes)
     spec, column = stack.spec, str(stack.spec.imputation)
     table = open_table(stack.data, request_of(formula, spec), notes)
-    numbers = _imputation_numbers(table, column, stack.shared)
-    whole = _scanned(stack, table, formula, numbers, spec, notes)
-    parts = subgroup_tables(table, spec, notes, _is_in(table.column(column), numbers[0]))
+    with blaming_any_change(table.confirm_unchanged):
+        numbers = _imputation_numbers(table, column, stack.shared)
+        whole = _scanned(stack, table, formula, numbers, spec, notes)
+        parts = subgroup_tables(table, spec, notes, _is_in(table.column(column), numbers[0]))
     return replace(
         whole, subgroups={name: partial(_scanned, None, part, formula, numbers) for name, part in parts.items()}
     )

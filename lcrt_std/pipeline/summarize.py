@@ -15,12 +15,13 @@ from lcrt_std.engine.planner import scan_rows
 from lcrt_std.engine.rows import Rows, State, prepare_rows, request_of
 from lcrt_std.engine.scan import Scanned
 from lcrt_std.engine.view import row_view
-from lcrt_std.errors import DataError, FormulaError, Notes, OptionError, pass_on
+from lcrt_std.errors import DataError, FormulaError, Notes, OptionError, SourceChangedError, pass_on
 from lcrt_std.formula.implied import analysed
 from lcrt_std.models.support import check_supported
 from lcrt_std.options import FitOptions, checks_options
 from lcrt_std.pipeline.stack import is_imputed
 from lcrt_std.pipeline.summaries import as_summary
+from lcrt_std.sources.engines.watch import blaming_any_change
 from lcrt_std.sources.table import open_table
 from lcrt_std.spec import Spec
 from lcrt_std.summaries.contents import ByVisit, Contents, Part
@@ -74,7 +75,10 @@ def summarize(
     scanning = replace(spec, implementation=None) if isinstance(spec.implementation, int) else spec
     table = open_table(data, replace(request_of(parsed, scanning), may_be_empty=True), notes, keeps_nan=True)
     try:
-        contents = _scanned(prepare_rows(table, parsed, scanning, notes, is_part=True), spec, name, notes)
+        with blaming_any_change(table.confirm_unchanged):
+            contents = _scanned(prepare_rows(table, parsed, scanning, notes, is_part=True), spec, name, notes)
+    except SourceChangedError:
+        raise
     except (DataError, FormulaError):
         # Asking first would cost every part a scan. Without rows, the types that the formula met mean nothing.
         if not table.is_empty():

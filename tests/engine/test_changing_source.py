@@ -106,6 +106,35 @@ def test_a_change_after_the_main_scan(monkeypatch, route, change):
         lcrt_std.fit(connection.table("visits"), BASE + " + grade", **options)
 
 
+UPHEAVALS = {
+    "a new period": "INSERT INTO visits SELECT * REPLACE (9 AS period) FROM visits LIMIT 1",
+    "no rows": "DELETE FROM visits",
+    "an infinite value": "UPDATE visits SET x2 = 'inf' WHERE rowid = 5",
+}
+WORK = {
+    "people": lambda table: lcrt_std.fit(table, BASE + " + (1|subject)", subject="subject"),
+    "subgroups": lambda table: lcrt_std.fit(table, BASE + " + grade", subgroup="grade"),
+    "summary": lambda table: lcrt_std.summarize(table, BASE + " + (1|subject)", subject="subject"),
+    "imputing": lambda table: lcrt_std.impute(table, BASE, subject="subject", m=2, seed=1, imputer="summaries"),
+}
+
+
+@pytest.mark.parametrize("work", WORK)
+@pytest.mark.parametrize("change", UPHEAVALS)
+def test_a_change_that_makes_a_later_step_fail(monkeypatch, work, change):
+    connection, execute = duckdb.connect(), planner.execute
+    connection.from_arrow(trial(cohort=True, dropout=0.1).to_arrow()).create("visits")
+
+    def then_change(*given):
+        found = execute(*given)
+        connection.execute(UPHEAVALS[change])
+        return found
+
+    monkeypatch.setattr(planner, "execute", then_change)
+    with pytest.raises(lcrt_std.SourceChangedError):
+        WORK[work](connection.table("visits"))
+
+
 @pytest.mark.xdist_group("compiled")
 @pytest.mark.parametrize("route", ROUTES)
 def test_a_steady_source_needs_no_checksum_whatever_its_scale(monkeypatch, caplog, on_engine, route):

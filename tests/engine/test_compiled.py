@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import duckdb
+import narwhals as nw
 import numpy as np
 import polars as pl
 import pytest
@@ -14,7 +15,7 @@ from support import BASE, ROOT, assert_agree, trial
 import lcrt_std
 from lcrt_std.engine import executors
 from lcrt_std.engine.compiled import streaming
-from lcrt_std.sources.engines.backends import Backend
+from lcrt_std.sources.engines.backends import Backend, Polars
 
 # One process compiles the loops.
 pytestmark = pytest.mark.xdist_group("compiled")
@@ -150,7 +151,7 @@ def test_floats_that_are_missing_in_either_way(both, on_engine, kind, family, op
 
 
 def test_a_coded_outcome_inside_a_term(both):
-    rows, formula = registry("binomial"), BASE + " + baseline_mean(y + x2)"
+    rows, formula = registry("binomial"), BASE + " + baseline_mean(y * cell_mean(x2))"
     for result in both(lambda: lcrt_std.fit(rows.with_columns(y=1 - pl.col("y")), formula, family="binomial", event=0)):
         assert_agree(result, lcrt_std.fit(rows, formula, family="binomial"))
 
@@ -162,6 +163,13 @@ def test_a_wide_scan_leaves_the_settings_of_polars_as_they_were(both, own):
         before = pl.Config.state()
         assert_agree(*both(lambda: lcrt_std.fit(rows, BASE + "".join(f" + z{k}" for k in range(1, 12)))), 1e-7)
         assert pl.Config.state() == before
+
+
+def test_a_setting_that_is_made_during_a_wide_scan_stays():
+    wide = nw.from_native(pl.LazyFrame({f"z{k}": [1] for k in range(20)}))
+    with pl.Config():
+        Polars().stream(wide, lambda batches, _: list(batches) and pl.Config.set_streaming_chunk_size(12345))
+        assert "12345" in pl.Config.state().values()
 
 
 def test_a_plan_that_the_first_rows_got_wrong(both, monkeypatch):

@@ -33,6 +33,7 @@ from lcrt_std.imputation.sums.design import predictors
 from lcrt_std.imputation.sums.draws import CellPlaces, MadeUp, SumsModel, triangular_roots
 from lcrt_std.imputation.sums.scan import SEEN, Patterns, scan_patterns, with_placeholder
 from lcrt_std.inference.protection import check_protected
+from lcrt_std.sources.engines.watch import blaming_any_change
 from lcrt_std.sources.table import open_table
 from lcrt_std.sources.values.periods import require_order
 
@@ -42,16 +43,17 @@ def impute_sums(data: Any, formula: Formula, modelled: list[str], task: Imputati
     refusals.check_request(task)
     rows = _rows(data, formula, modelled, task, notes)
     variables = variables_of(rows)
-    scanned = scan_rows(rows, variables)
-    moments = scanned.moments()
-    refusals.check_terms(moments.features, variables)
-    grid = cells_of(moments, variables, Notes())
-    require_order(grid.order_known, grid.periods.to_list(), rows.spec.period, "Imputing a cohort")
-    patterns = scan_patterns(scanned.plan, rows, grid, task)
-    due, ended = _due(patterns, grid, rows, task, notes)
-    cohort, cell, places = _cohort(moments, patterns, due, grid, rows, variables)
-    observed = cohort.products(np.where(patterns.seen, cell, -1), patterns.gram)
-    refusals.check_shape(scanned.plan, rows, nw.col(SEEN), observed)
+    with blaming_any_change(rows.table.confirm_unchanged):
+        scanned = scan_rows(rows, variables)
+        moments = scanned.moments()
+        refusals.check_terms(moments.features, variables)
+        grid = cells_of(moments, variables, Notes())
+        require_order(grid.order_known, grid.periods.to_list(), rows.spec.period, "Imputing a cohort")
+        patterns = scan_patterns(scanned.plan, rows, grid, task)
+        due, ended = _due(patterns, grid, rows, task, notes)
+        cohort, cell, places = _cohort(moments, patterns, due, grid, rows, variables)
+        observed = cohort.products(np.where(patterns.seen, cell, -1), patterns.gram)
+        refusals.check_shape(scanned.plan, rows, nw.col(SEEN), observed)
     rows.table.expect_scans()
     rows.table.confirm_unchanged()
 

@@ -220,14 +220,20 @@ class Polars(Backend):
 @contextmanager
 def _short_batches_if_wide(columns: int) -> Iterator[None]:
     """polars keeps some 40 batches ready, and has only a global setting for their length. The user's own is kept."""
-    if columns <= MANY_COLUMNS or any(name in os.environ for name in BATCH_SETTINGS):
+
+    def setting() -> set[str]:
+        return {os.environ[name] for name in BATCH_SETTINGS if name in os.environ}
+
+    if columns <= MANY_COLUMNS or setting():
         yield
         return
-    pl.Config.set_streaming_chunk_size(max(WIDE_BATCH_VALUES // columns, 1))
+    pl.Config.set_streaming_chunk_size(rows := max(WIDE_BATCH_VALUES // columns, 1))
     try:
         yield
     finally:
-        pl.Config.set_streaming_chunk_size(None)
+        # Another thread may have chosen its own meanwhile.
+        if setting() == {str(rows)}:
+            pl.Config.set_streaming_chunk_size(None)
 
 
 class DuckDB(Backend):

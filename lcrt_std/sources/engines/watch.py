@@ -1,12 +1,13 @@
 """A checksum of a live source, which ties each scan of it to the others."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import narwhals as nw
 
-from lcrt_std.errors import SourceChangedError
+from lcrt_std.errors import LcrtError, SourceChangedError
 from lcrt_std.sources.engines.backends import Backend, Frame
 
 CHECKSUM = "checksum"
@@ -19,6 +20,24 @@ def source_changed() -> SourceChangedError:
         "The data changed between two scans of it. Analyse a snapshot: a file that nothing is writing to, "
         "a table inside a transaction, or a query without sampling or random numbers."
     )
+
+
+@contextmanager
+def blaming_any_change(confirm_unchanged: Callable[[], None]) -> Iterator[None]:
+    """Scans that saw different rows can fail in any way, and then the change is the error to report."""
+    try:
+        yield
+    except (SourceChangedError, MemoryError):
+        raise
+    except Exception:
+        try:
+            confirm_unchanged()
+        except SourceChangedError:
+            raise
+        except LcrtError:
+            # The source cannot be read now, which the first error explains better.
+            pass
+        raise
 
 
 def multiplier(column: int) -> float:
