@@ -124,11 +124,12 @@ class Ibis(Backend):
         native = frame.to_native()
         text = ibis.literal("").concat(*(native[alias].cast("string").fill_null("") + "|" for alias in aliases))
         try:
-            ibis.to_sql(hashed := native.mutate(**{name: text.hash()}))
+            # Asked of the database alone, so that every query of a table gets the same answer.
+            dialect_of(native).connection.compiler.to_sqlglot(ibis.literal("").hash())
         except ibis.common.exceptions.IbisError:
             # A database without a hash function shows only the changes in a text's length.
-            hashed = native.mutate(**{name: text.length()})
-        return nw.from_native(hashed)
+            return nw.from_native(native.mutate(**{name: text.length()}))
+        return nw.from_native(native.mutate(**{name: text.hash()}))
 
     def can_append(self, other: Backend) -> bool:
         return isinstance(other, Ibis)
