@@ -53,7 +53,7 @@ def _coefficient(model: Model, parameters: Array, spec: Spec, notes: Notes) -> A
     if (treatment & covariates).any():
         notes.remark("Treatment interacts with covariates, so coef is its effect where they are all zero.")
     change = (
-        basis.monomial_means(matrix.multiplier[1] - matrix.multiplier[0])
+        ((matrix.multiplier[1] - matrix.multiplier[0]) * matrix.means[:, matrix.feature])
         @ matrix.combinations[:, basis.kept]
         * (treatment & ~covariates)
     )

@@ -11,7 +11,7 @@ from lcrt_std.common.progress import progress
 from lcrt_std.errors import ModelError
 from lcrt_std.inference.contrasts import contrast, jackknife_variance
 from lcrt_std.inference.standardize import PeriodMeans, Stacked
-from lcrt_std.models.base import FULL, NOBODY, Model, Solution
+from lcrt_std.models.base import FULL, NOBODY, Model, Solution, Tangent
 from lcrt_std.models.numerics.cluster_effects import averaged_linear_predictions
 
 # Exact refits are the default up to this much of `Model.work` in all: a few seconds.
@@ -78,7 +78,6 @@ class _Jackknife:
             out.parameters[:NOBODY], doubtful = model.one_step(self.full)
             doubtful[list(model.basis.pins)] = True
             out.parameters[:NOBODY][doubtful] = self.full
-            # A nonlinear model's tangent is large, and is needed only here.
             self.extrapolate(self.clusters, self.tangent or model.tangent(self.full))
             self.refit(self.clusters[doubtful])
             self.verify(self.refit, model.influence(self.full, self.steps()), first=4, least_rate=0.0)
@@ -129,10 +128,9 @@ class _Jackknife:
         if predictions is not None:
             out.means[left_out] = self.standardizer.from_predictions(predictions, left_out)
 
-    def extrapolate(self, left_out: Array, tangent: tuple[Array, Array]) -> None:
-        centre, gradient = tangent
-        steps = (self.out.parameters[left_out] - self.full)[:, : gradient.shape[-1]]
-        self.out.means[left_out] = self.standardizer.from_tangent(centre, gradient, steps, left_out)
+    def extrapolate(self, left_out: Array, tangent: Tangent) -> None:
+        steps = (self.out.parameters[left_out] - self.full)[:, : tangent.quantities.shape[-1]]
+        self.out.means[left_out] = self.standardizer.from_tangent(tangent, steps, left_out)
 
     def refit(self, left_out: Array) -> None:
         self.solve(self.model.refit, left_out, self.model.entries)

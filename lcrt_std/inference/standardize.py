@@ -14,7 +14,7 @@ import numpy as np
 from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.estimands import holds_both_arms
-from lcrt_std.models.base import NOBODY, included
+from lcrt_std.models.base import NOBODY, Tangent, included
 from lcrt_std.spec import ESTIMANDS
 
 # The two sets of cells that a state's predictions are summed over.
@@ -144,21 +144,22 @@ class Standardizer:
                 sums[fits, estimand] = product.transpose(2, 0, 3, 1)
         return self._augment(sums, left_out)
 
-    def from_tangent(self, centre: Array, gradient: Array, steps: Array, left_out: Array) -> Array:
-        """Period means when a fit's predictions are `centre + gradient @ step`.
+    def from_tangent(self, tangent: Tangent, steps: Array, left_out: Array) -> Array:
+        """Period means when a fit's predictions follow the `tangent` along its step in the parameters.
 
         The gradient is summed over clusters first, so the cost grows with the clusters, not their square.
         """
-        states, centre = self.states, self._needed(centre)
-        gradient = np.moveaxis(self._needed(np.moveaxis(gradient, -1, 0)), 0, -1)
+        states, centre = self.states, self._needed(tangent.centre)
+        gradient = np.moveaxis(self._needed(np.moveaxis(tangent.gradient, -1, 0)), 0, -1)
         sums = np.empty((len(left_out), *self.weights[0].shape[1:]))
         grid = gradient.reshape(-1, states, self.clusters, self.periods, gradient.shape[-1])
         centres = centre.reshape(-1, states, self.clusters, self.periods)[self.weighting]
         for fits, weights in self.variants(left_out):
             cluster = left_out[fits]
-            own_steps = np.zeros((self.clusters + 1, steps.shape[1]))
-            own_steps[cluster] = steps[fits]
-            moved = (grid @ own_steps[:-1, :, None])[..., 0][self.weighting]
+            changes = tangent.quantities @ steps[fits].T  # (period, k, fit)
+            own_changes = np.zeros((self.clusters + 1, *changes.shape[:2]))
+            own_changes[cluster] = changes.transpose(2, 0, 1)
+            moved = np.einsum("wzijk,ijk->wzij", grid, own_changes[:-1])[self.weighting]
             # (fit, estimand, state, period): the left-out cluster's predictions, which must not count.
             own = (centres + moved)[:, :, cluster].transpose(2, 0, 1, 3)
             own[cluster == NOBODY] = 0
@@ -167,8 +168,7 @@ class Standardizer:
                 mine = np.flatnonzero(np.equal(self.weighting, weighting))
                 flat = weights[:, mine].transpose(2, 4, 1, 3, 0).reshape(states, self.periods, -1, self.clusters)
                 slopes = flat @ grid[weighting].transpose(0, 2, 1, 3)
-                change = slopes.reshape(-1, steps.shape[1]) @ steps[fits].T
-                change = change.reshape(states, self.periods, len(mine), -1, len(fits))
+                change = (slopes @ changes).reshape(states, self.periods, len(mine), -1, len(fits))
                 sums[np.ix_(fits, mine)] += change.transpose(4, 2, 0, 3, 1)
         return self._augment(sums, left_out)
 
@@ -185,8 +185,8 @@ class Stacked:
     def from_predictions(self, predictions: Array, left_out: Array) -> Array:
         return _joined([part.from_predictions(predictions, left_out) for part in self.parts])
 
-    def from_tangent(self, centre: Array, gradient: Array, steps: Array, left_out: Array) -> Array:
-        return _joined([part.from_tangent(centre, gradient, steps, left_out) for part in self.parts])
+    def from_tangent(self, tangent: Tangent, steps: Array, left_out: Array) -> Array:
+        return _joined([part.from_tangent(tangent, steps, left_out) for part in self.parts])
 
     def apart(self, means: Array) -> list[Array]:
         return np.split(means, len(self.parts), axis=1)

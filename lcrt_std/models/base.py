@@ -6,9 +6,9 @@ import numpy as np
 
 from lcrt_std.common.arrays import Array
 from lcrt_std.models.numerics.basis import Basis
-from lcrt_std.models.numerics.fits import FULL, NOBODY, Components, Solution, included, total
+from lcrt_std.models.numerics.fits import FULL, NOBODY, Components, Solution, Tangent, included, total
 
-__all__ = ["FULL", "NOBODY", "Components", "Model", "Solution", "included", "total"]
+__all__ = ["FULL", "NOBODY", "Components", "Model", "Solution", "Tangent", "included", "total"]
 
 
 class Model(ABC):
@@ -50,8 +50,7 @@ class Model(ABC):
         """The size, for each step, of the first terms that an expansion leaves out."""
         return np.zeros(len(steps))
 
-    def tangent(self, full: Array) -> tuple[Array, Array]:
-        """Predictions (weighting, state, cell), and their gradient in the leading parameters."""
+    def tangent(self, full: Array) -> Tangent:
         return self.basis.linear_predictions(full[: self.basis.size])
 
     def coefficients(self, parameters: Array) -> Array:

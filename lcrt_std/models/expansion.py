@@ -20,7 +20,7 @@ from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.common.progress import progress
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.engine.row_source import RowSource
-from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, included
+from lcrt_std.models.base import FULL, NOBODY, Components, Model, Solution, Tangent, included
 from lcrt_std.models.glm import Glm
 from lcrt_std.models.numerics.by_cell import times_matrices
 from lcrt_std.models.numerics.corrected import Asked, Corrected, Recorder, ScannedRows
@@ -240,7 +240,7 @@ class Expanded(Model):
         overall, within = np.sqrt(self.model.squared_changes(full, steps))
         return within * (within + overall) + overall**3
 
-    def tangent(self, full: Array) -> tuple[Array, Array]:
+    def tangent(self, full: Array) -> Tangent:
         return self.model.tangent(full)
 
     def components(self, full: Array) -> Components:

@@ -13,7 +13,7 @@ import numpy as np
 from lcrt_std.common.arrays import Array, ratio
 from lcrt_std.engine.kernels import KernelSum
 from lcrt_std.families import Family
-from lcrt_std.models.base import FULL, Model, Solution, included, total
+from lcrt_std.models.base import FULL, Model, Solution, Tangent, included, total
 from lcrt_std.models.numerics.basis import Basis, pin_penalty
 from lcrt_std.models.numerics.by_cell import FEW_FEATURES, empty_by_cell
 from lcrt_std.models.numerics.cluster_effects import averaged_predictors
@@ -63,7 +63,7 @@ class Glm(Model):
         """Least squares on the link of the cell means, shrunk off 0 and 1."""
         basis, people = self.basis, self.basis.people
         eta = self.family.link((self.outcome_sums[:, 0] + 0.5) / (people + 1))
-        eta -= basis.offset_means
+        eta -= basis.combined(basis.offset[:, None])[:, 0]
         return (people * eta @ basis.means[:, :-1] / basis.unit**2)[None]
 
     def start_from(self, coefficients: Array) -> Array:
@@ -208,16 +208,21 @@ class Glm(Model):
         sums = self.rows.sums(view, gamma, [KernelSum(kernel, int(as_slopes), int(as_slopes)) for kernel in counts])
         return np.stack([ratio(x, n[:, None] if as_slopes else n) for x, n in zip(sums, counts.values())], axis=1)
 
-    def tangent(self, full: Array) -> tuple[Array, Array]:
+    def tangent(self, full: Array) -> Tangent:
+        """Its quantities are the coefficients of a period's monomials, and the parameters after the coefficients."""
         basis, others = self.basis, full[None, self.basis.size :]
+        count = basis.in_period.shape[1]
         centres = np.empty((1 if basis.matrix.weight is None else 2, basis.matrix.states, len(basis.people)))
-        gradients = np.empty((*centres.shape, len(full)))
+        gradients = np.empty((*centres.shape, count + others.size))
         for state in range(basis.matrix.states):
             gamma = basis.predictor(full[None, : basis.size], state)
             centres[:, state] = self.marginal_mean(state, gamma, others)[0]
             for weighting, slopes in enumerate(self.marginal_mean(state, gamma, others, as_slopes=True)[0]):
-                basis.cell_columns_under(state, slopes, out=gradients[weighting, state, :, : basis.size])
-            for at, step in enumerate(DIFFERENCE_STEP * np.eye(others.size), basis.size):
+                gradients[weighting, state, :, :count] = basis.cell_monomials(state, slopes)
+            for at, step in enumerate(DIFFERENCE_STEP * np.eye(others.size), count):
                 moved = self.marginal_mean(state, gamma, others + step)[0]
                 gradients[:, state, :, at] = (moved - centres[:, state]) / DIFFERENCE_STEP
-        return centres, gradients
+        quantities = np.zeros((basis.periods, count + others.size, len(full)))
+        quantities[:, :count, : basis.size] = basis.transform[basis.in_period, :-1]
+        quantities[:, count:, basis.size :] = np.eye(others.size)
+        return Tangent(centres, gradients, quantities)

@@ -162,7 +162,10 @@ def cohort(folder):
         path = registries.cohort(folder, people, order=order)
         found = measure("fit", path, formula=f"y ~ {TERMS}{NESTED} + (1|subject)", subject="subject")
         work = f"cohort of {people / MILLION:.3g}M people by 6 visits, {order}, person effect"
-        in_floors(work, 5, found, measure("floor", path, extra="subject"))
+        in_floors(work, 5, found, floor := measure("floor", path, extra="subject"))
+        if order == "random":
+            found = measure("reading", path, columns="cluster period subject x1 x2 x3 x4 y", engine="polars")
+            in_floors("the same rows, only handed over", None, found, floor)
 
 
 def pooling(folder):

@@ -6,7 +6,6 @@ import subprocess
 import sys
 
 import duckdb
-import narwhals as nw
 import numpy as np
 import polars as pl
 import pytest
@@ -166,9 +165,9 @@ def test_a_wide_scan_leaves_the_settings_of_polars_as_they_were(both, own):
 
 
 def test_a_setting_that_is_made_during_a_wide_scan_stays():
-    wide = nw.from_native(pl.LazyFrame({f"z{k}": [1] for k in range(20)}))
     with pl.Config():
-        Polars().stream(wide, lambda batches, _: list(batches) and pl.Config.set_streaming_chunk_size(12345))
+        with Polars().in_short_batches(20):
+            pl.Config.set_streaming_chunk_size(12345)
         assert "12345" in pl.Config.state().values()
 
 

@@ -104,7 +104,8 @@ def test_the_tangent_is_the_derivative_of_the_predictions(family, terms, options
     data = trial(family=family, icc=0.2).filter((pl.col("cluster") != 2) | (pl.col("period") != 3))
     model, _ = working_model(data, Spec(BASE + terms, family=family, refits=refits, **options))
     full = model.fit()
-    centre, gradient = model.tangent(point := full.parameters[0])
+    centre, gradient, quantities = model.tangent(point := full.parameters[0])
+    gradient = np.einsum("wzck,ckp->wzcp", gradient, np.tile(quantities, (model.basis.clusters, 1, 1)))
     steps, nobody = 1e-5 * np.eye(len(point)), np.full(len(point), -1)
     predict = (model.model if model.expanded else model).predict
     differences = (predict(point + steps, nobody) - predict(point - steps, nobody)) / 2e-5

@@ -78,7 +78,7 @@ def test_a_third_state_changes_neither_the_fit_nor_its_predictions(family, terms
     np.testing.assert_allclose(
         predictions(three, got), spread_over_states(predictions(two, expected), cells), atol=1e-4
     )
-    centre, gradient = three.tangent(got.parameters[0])
+    centre, gradient, _ = three.tangent(got.parameters[0])
     assert centre.shape[1] == gradient.shape[1] == 3
 
 

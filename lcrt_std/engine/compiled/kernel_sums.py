@@ -29,7 +29,7 @@ def scan_kernel_sums(
     with view.backend.reading():
         y = view.rows.table.as_stored(name) if (name := view.rows.plain_outcome) else nw.col("y")
         frame = view.used.select(*CELL, *scan.totals[1:], y=y, **scan.features.columns)
-    tallied(view.backend, frame, lambda: _Tally(scan), scan.merge)
+    tallied(view.backend, frame, lambda: _Tally(scan), scan.merge, cells.people.size)
     order = scan.features.order
     people, outcome, *found = (taken(scan.sums, x[np.ix_(*[order] * x.ndim)]) for x in scan.layout.places)
     cells.confirm(np.arange(len(people)), people, outcome)

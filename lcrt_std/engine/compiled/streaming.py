@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from typing import Protocol, TypeVar
 
 import polars as pl
@@ -12,6 +13,8 @@ from lcrt_std.sources.engines.backends import Backend, Frame
 
 # Once all the threads' sums together would be larger, some threads leave the rest of the work to the others.
 BYTES_OF_SUMS = 300 * 2**20
+# With more, memory is worth saving at some cost in time.
+MANY_COLUMNS, MANY_CELLS = 12, 40_000
 
 
 class UnsuitedError(LcrtError):
@@ -29,9 +32,12 @@ T = TypeVar("T", bound=Tally)
 
 
 def tallied(
-    backend: Backend, frame: Frame, new: Callable[[], T], merge: Callable[[Sequence[T]], pl.DataFrame]
+    backend: Backend, frame: Frame, new: Callable[[], T], merge: Callable[[Sequence[T]], pl.DataFrame], cells: int = 0
 ) -> pl.DataFrame:
-    """`merge` gets the threads' tallies, of which some may have had no batch. It returns the groups, with `rows`."""
+    """`merge` gets the threads' tallies, of which some may have had no batch. It returns the groups, with `rows`.
+
+    `cells` are those of any working model that is in memory meanwhile.
+    """
 
     def consume(batches: Iterator[pl.DataFrame], interrupt: Callable[[], None]) -> pl.DataFrame:
         turn, stopped = threading.Lock(), threading.Event()
@@ -61,4 +67,7 @@ def tallied(
                 raise
         return merge(tallies)
 
-    return backend.stream(frame, consume)
+    with backend.reading():
+        columns = len(frame.collect_schema())
+    with backend.in_short_batches(columns) if columns > MANY_COLUMNS or cells > MANY_CELLS else nullcontext():
+        return backend.stream(frame, consume)

@@ -17,6 +17,7 @@ from lcrt_std.common.arrays import Array, batches
 from lcrt_std.engine.matrix import ModelMatrix
 from lcrt_std.errors import FormulaError, LimitError
 from lcrt_std.models.numerics.by_cell import empty_by_cell
+from lcrt_std.models.numerics.fits import Tangent
 
 # A column is aliased when this share of its sum of squares is all that earlier columns leave.
 ALIASED = 1e-10
@@ -57,11 +58,15 @@ class Basis:
 
         # Which of the trial's these are, for one of `in_parts`.
         self.members, self.cells = slice(0, self.clusters), slice(0, len(self.people))
-        monomials = self.observed_monomials()
+        self.in_period = _monomials_by_period(matrix)  # (period, k)
+        # (period, cluster, k): the means of those monomials
+        self.by_period = np.ascontiguousarray(
+            self.by_cluster(self.monomial_means(self.state, matrix.means)).swapaxes(0, 1)
+        )
         self.multiplier = observed(matrix.multiplier[:, :, self.within], self.state)  # (cell, within)
         self.monomial_scatter = self.within_products(matrix.scatter[None], slice(None))[0]  # (cluster, within, within)
 
-        gram = self._monomial_gram(monomials, np.ones(self.clusters, bool))
+        gram = self._monomial_gram(np.ones(self.clusters, bool))
         kept, transform, root = _orthogonalise(gram[:-1, :-1], matrix.combinations[:-1, :-2])
         self.kept = kept  # (column,): positions among the formula's columns
         self.size = len(kept)
@@ -77,19 +82,19 @@ class Basis:
         self.least_squares = transform.T @ (gram @ response) / self.unit**2  # (column,)
         residual = response - transform @ self.least_squares
         self.transform = np.column_stack([transform, residual])  # (monomial, column + 1): T
-        self.means = monomials @ self.transform  # (cell, column + 1)
-        self.offset_means = monomials @ self.offset  # (cell,)
-        self.by_period = _by_period(self.by_cluster(monomials))
+        self.means = self.combined(self.transform)  # (cell, column + 1)
 
-    def observed_monomials(self) -> Array:
-        """(cell, monomial): their means under each cell's own state."""
-        return self.monomial_means(observed(self.matrix.multiplier, self.state))
+    def monomial_means(self, state: int | Array, means: Array) -> Array:
+        """(cell, k): for the monomials of each cell's period, the multiplier under a `state`, which may be each cell's
+        own, times the cell's `means` (cell, feature) of the monomial's feature."""
+        cell, monomial = np.arange(len(means))[:, None], np.tile(self.in_period, (self.clusters, 1))
+        multiplier = self.matrix.multiplier[np.reshape(state, (-1, 1)), cell, monomial]
+        return multiplier * means[cell, self.matrix.feature[monomial]]
 
-    def monomial_means(self, multiplier: Array, means: Array | None = None) -> Array:
-        """(cell, monomial): a `multiplier` of that shape, times the cell's `means` of each monomial's feature."""
-        means = self.matrix.means if means is None else means
-        found = np.ascontiguousarray(means.T)[self.matrix.feature].T
-        found *= multiplier
+    def combined(self, combinations: Array) -> Array:
+        """(cell, n): the observed means of some `combinations` (monomial, n)."""
+        found = np.empty((len(self.people), combinations.shape[1]))
+        np.matmul(self.by_period, combinations[self.in_period], out=self.by_cluster(found).swapaxes(0, 1))
         return found
 
     def by_cluster(self, by_cell: Array) -> Array:
@@ -103,11 +108,10 @@ class Basis:
             if members == self.members:
                 yield self
                 return
-            monomials, chosen = self.by_period
             part, cells = copy.copy(self), slice(members.start * self.periods, members.stop * self.periods)
             part.members, part.cells, part.clusters = members, cells, members.stop - members.start
             part.people, part.means, part.multiplier = self.people[cells], self.means[cells], self.multiplier[cells]
-            part.by_period = monomials[:, members], chosen
+            part.by_period = self.by_period[:, members]
             yield part
 
     def with_shifts(self, sums: Array, shifts: Array) -> Array:
@@ -126,9 +130,11 @@ class Basis:
             result[:, :, feature == one] = self.by_cluster(multiplier[:, feature == one]).mT @ right
         return result
 
-    def _monomial_gram(self, monomials: Array, clusters: Array) -> Array:
-        rows = monomials * np.sqrt(self.people * np.repeat(clusters, self.periods))[:, None]
-        gram = rows.T @ rows
+    def _monomial_gram(self, clusters: Array) -> Array:
+        gram = np.zeros((len(self.matrix.feature),) * 2)
+        roots = np.sqrt(self.people.reshape(self.clusters, -1).T * clusters)
+        for monomials, rows in zip(self.in_period, self.by_period * roots[..., None]):
+            gram[monomials[:, None], monomials] += rows.T @ rows
         gram[np.ix_(self.within, self.within)] += self.monomial_scatter[clusters].sum(axis=0)
         return gram
 
@@ -162,7 +168,7 @@ class Basis:
         found = {}
         for cluster in np.flatnonzero(leverage > 0.999):
             if np.linalg.eigvalsh(self.grams_of(slice(cluster, cluster + 1))[0, :-1, :-1])[-1] > 0.999 * self.unit**2:
-                gram = self._monomial_gram(self.observed_monomials(), np.arange(self.clusters) != cluster)
+                gram = self._monomial_gram(np.arange(self.clusters) != cluster)
                 kept, _, root = _orthogonalise(gram[:-1, :-1], self.matrix.combinations[:-1, self.kept])
                 found[int(cluster)] = kept, root / self.unit
         return found
@@ -205,19 +211,14 @@ class Basis:
     def to_columns(self, coefficients: Array) -> Array:
         return np.linalg.solve(self.root, coefficients.T).T
 
-    def linear_predictions(self, coefficients: Array) -> tuple[Array, Array]:
-        """Cell means (weighting, state, cell) of the linear predictor, and their gradient."""
-        matrix, weighted = self.matrix, self.matrix.weighted_means
-        weightings = (
-            [matrix.means] if weighted is None else [matrix.means, weighted if len(self.within) else matrix.means]
-        )
-        offset = np.empty((len(weightings), matrix.states, len(self.people)))
-        gradient = np.empty((*offset.shape, self.size))
-        for weighting, state in np.ndindex(offset.shape[:2]):
-            monomials = self.monomial_means(matrix.multiplier[state], weightings[weighting])
-            np.matmul(monomials, self.transform[:, :-1], out=gradient[weighting, state])
-            offset[weighting, state] = monomials @ self.offset
-        return gradient @ coefficients + offset, gradient
+    def linear_predictions(self, coefficients: Array) -> Tangent:
+        """The cell means of the linear predictor."""
+        matrix, weightings = self.matrix, [self.matrix.means]
+        if matrix.weighted_means is not None:
+            weightings.append(matrix.weighted_means if len(self.within) else matrix.means)
+        gradient = np.array([[self.monomial_means(state, x) for state in range(matrix.states)] for x in weightings])
+        centre = np.einsum("wzijk,jk->wzij", self.by_cluster(gradient), self.to_monomials(coefficients)[self.in_period])
+        return Tangent(centre.reshape(gradient.shape[:3]), gradient, self.transform[self.in_period, :-1])
 
     @cached_property
     def covariates(self) -> Array:
@@ -234,9 +235,8 @@ class Basis:
         of_monomials = self.to_monomials(coefficients)
         if state is not None:
             return self.monomial_predictor(of_monomials, self.matrix.multiplier[state])
-        monomials, chosen = self.by_period
         gamma = self._slopes(of_monomials, self.multiplier)
-        gamma[:, :, 0] = (monomials @ of_monomials.T[chosen]).T.reshape(len(gamma), -1)
+        gamma[:, :, 0] = (self.by_period @ of_monomials.T[self.in_period]).T.reshape(len(gamma), -1)
         return gamma
 
     def to_monomials(self, coefficients: Array) -> Array:
@@ -271,13 +271,11 @@ class Basis:
         """Sums of features (fit, cell, feature) as sums of columns (fit, cell, column)."""
         return sums[:, :, :1] * self.means[:, :-1] + self._within_part(sums) @ self._covariate_transform
 
-    def cell_columns_under(self, state: int, sums: Array, out: Array) -> None:
-        """The same under another state, for sums (cell, feature). Many columns make the result large."""
-        matrix, covariates = self.matrix, self.within[self.covariates]
-        monomials = self.monomial_means(matrix.multiplier[state])
-        monomials *= sums[:, :1]
-        monomials[:, covariates] += sums[:, matrix.feature[covariates]] * matrix.multiplier[state][:, covariates]
-        np.matmul(monomials, self.transform[:, :-1], out=out)
+    def cell_monomials(self, state: int, sums: Array) -> Array:
+        """Sums of features (cell, feature) as sums of the period's monomials (cell, k) under a state."""
+        uncentred = self.matrix.means * sums[:, :1]
+        uncentred[:, 1 : self.features] += sums[:, 1:]
+        return self.monomial_means(state, uncentred)
 
     def cluster_columns(self, sums: Array) -> Array:
         """The same, added up within clusters: (fit, cluster, column)."""
@@ -296,7 +294,7 @@ class Basis:
 
     def total_products(self, sums: Array) -> Array:
         """`cluster_products` added up, without the array of all the clusters': (fit, column, column)."""
-        monomials = self.by_period[0]
+        monomials = self.by_period
         by_period = sums[:, :, 0, 0].reshape(-1, self.clusters, self.periods).mT
         between = self.total_of_periods(monomials.mT @ (monomials * by_period[..., None]))[:, :-1, :-1]
         cross = self.means[:, :-1].T @ self._within_part(sums[:, :, 0]) @ self._covariate_transform
@@ -305,7 +303,7 @@ class Basis:
 
     def total_of_periods(self, products: Array) -> Array:
         """Products of `by_period`'s monomials (fit, period, k, k), as the total in the columns."""
-        to_columns = self.transform[self.by_period[1]]
+        to_columns = self.transform[self.in_period]
         width = to_columns.shape[2]
         return to_columns.reshape(-1, width).T @ (products @ to_columns).reshape(len(products), -1, width)
 
@@ -323,14 +321,13 @@ def _require_room(clusters: int, columns: int) -> None:
         )
 
 
-def _by_period(monomials: Array) -> tuple[Array, Array]:
-    """From (cluster, period, monomial), the values (period, cluster, k) of some monomials (period, k).
+def _monomials_by_period(matrix: ModelMatrix) -> Array:
+    """(period, k): the monomials that are not zero in each period, and others to make their numbers equal.
 
-    Only a few are not zero in any one period, however many period effects the model has.
+    They are few, however many period effects the model has.
     """
-    used = monomials.any(axis=0)
-    chosen = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
-    return np.take_along_axis(monomials.swapaxes(0, 1), chosen[:, None], axis=2), chosen
+    used = matrix.multiplier.reshape(matrix.states, *matrix.cells.shape, -1).any(axis=(0, 1))
+    return np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
 
 
 def _orthogonalise(gram: Array, combinations: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,7 @@
 """A batch of fits: the clusters that each uses, and what it finds."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,14 @@ class Solution:
     @classmethod
     def closed_form(cls, parameters: Array) -> "Solution":
         return cls(parameters, np.ones(len(parameters), bool), np.zeros(len(parameters), int))
+
+
+class Tangent(NamedTuple):
+    """Predictions, and their gradient in the few quantities that they depend on in each period."""
+
+    centre: Array  # (weighting, state, cell)
+    gradient: Array  # (weighting, state, cell, k)
+    quantities: Array  # (period, k, parameter): each as a combination of the leading parameters
 
 
 @dataclass(frozen=True)

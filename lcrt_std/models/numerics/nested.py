@@ -31,7 +31,7 @@ class NestedCells:
 
     def totals(self, t: Array, left_out: Array) -> tuple[Array, Array]:
         """Over each fit's clusters: log det V (fit,), and the cross-products (fit, column + 1, column + 1)."""
-        basis, monomials, kept = self.basis, self.basis.by_period[0], included(left_out, self.basis.clusters).T
+        basis, monomials, kept = self.basis, self.basis.by_period, included(left_out, self.basis.clusters).T
         weights, shared, log_det = self._weights(t)
         weights *= kept[..., None]
         sums = ((weights * np.sqrt(shared)[..., None]) @ self.means).swapaxes(0, 1)
@@ -74,8 +74,7 @@ class NestedCells:
 
     def _leverage(self, weights: Array, shared: Array, inverse: Array) -> Array:
         """(cluster, fit): the trace of the `inverse` times the cluster's cross-products."""
-        monomials, chosen = self.basis.by_period
-        to_columns = self.basis.transform[chosen]
+        monomials, to_columns = self.basis.by_period, self.basis.transform[self.basis.in_period]
         of_cells = np.stack([(monomials @ (to_columns @ x @ to_columns.mT) * monomials).sum(axis=2) for x in inverse])
         sums = (weights @ self.means).swapaxes(0, 1)
         within = np.tensordot(self.basis.monomial_scatter, self.inner @ inverse @ self.inner.T, ((1, 2), (1, 2)))

@@ -42,7 +42,7 @@ def _require_room(entries: int) -> None:
 def _mean_totals(basis: Basis, groups: VisitGroups, means: Array) -> Array:
     """(group, column + 1): the mean of a person's total over visits, given that of the within-cell monomials."""
     varies = basis.matrix.feature[:, None] > 0
-    constant_part = basis.by_cluster(basis.observed_monomials() @ np.where(varies, 0, basis.transform))
+    constant_part = basis.by_cluster(basis.combined(np.where(varies, 0, basis.transform)))
     totals = means @ basis.transform[basis.within]
     for period in range(basis.periods):
         totals += constant_part[groups.cluster, period] * groups.present[:, period, None]

@@ -4,7 +4,7 @@ import os
 import traceback
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from typing import Any
 
 import narwhals as nw
@@ -21,8 +21,7 @@ VisitColumns = Mapping[str, Sequence[str | None]]
 Frame = nw.LazyFrame[Any]
 # Given a query's batches, and a way to interrupt the wait for the next.
 Consumer = Callable[[Iterator[pl.DataFrame], Callable[[], None]], pl.DataFrame]
-BATCH_ROWS = 122_880
-MANY_COLUMNS, WIDE_BATCH_VALUES = 12, 500_000
+BATCH_ROWS, SHORT_BATCH_VALUES = 122_880, 400_000
 # Where polars keeps the length of its batches, in its later and earlier versions.
 BATCH_SETTINGS = ("POLARS_IDEAL_MORSEL_SIZE", "POLARS_STREAMING_CHUNK_SIZE")
 # Once glibc has freed a block of this size it reuses smaller ones. Until then it gets each batch's memory afresh from
@@ -153,6 +152,10 @@ class Backend(ABC):
     def _stream(self, native: Any, consume: Consumer) -> pl.DataFrame:
         raise NotImplementedError
 
+    def in_short_batches(self, columns: int) -> AbstractContextManager[None]:
+        """Within it, a stream of so many columns holds less memory, and takes a little longer."""
+        return nullcontext()
+
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Turns the engine's own failures into ours."""
@@ -213,27 +216,25 @@ class Polars(Backend):
         return native.collect(engine="in-memory" if self.is_small else "streaming")
 
     def _stream(self, native: pl.LazyFrame, consume: Consumer) -> pl.DataFrame:
-        with _short_batches_if_wide(len(native.collect_schema())):
-            return consume(native.collect_batches(maintain_order=False, engine="streaming"), lambda: None)
+        return consume(native.collect_batches(maintain_order=False, engine="streaming"), lambda: None)
 
+    @contextmanager
+    def in_short_batches(self, columns: int) -> Iterator[None]:
+        """polars keeps some 40 batches ready, and has only a global setting for their length. A user's own is kept."""
 
-@contextmanager
-def _short_batches_if_wide(columns: int) -> Iterator[None]:
-    """polars keeps some 40 batches ready, and has only a global setting for their length. The user's own is kept."""
+        def setting() -> set[str]:
+            return {os.environ[name] for name in BATCH_SETTINGS if name in os.environ}
 
-    def setting() -> set[str]:
-        return {os.environ[name] for name in BATCH_SETTINGS if name in os.environ}
-
-    if columns <= MANY_COLUMNS or setting():
-        yield
-        return
-    pl.Config.set_streaming_chunk_size(rows := max(WIDE_BATCH_VALUES // columns, 1))
-    try:
-        yield
-    finally:
-        # Another thread may have chosen its own meanwhile.
-        if setting() == {str(rows)}:
-            pl.Config.set_streaming_chunk_size(None)
+        if setting():
+            yield
+            return
+        pl.Config.set_streaming_chunk_size(rows := max(SHORT_BATCH_VALUES // columns, 1))
+        try:
+            yield
+        finally:
+            # Another thread may have chosen its own meanwhile.
+            if setting() == {str(rows)}:
+                pl.Config.set_streaming_chunk_size(None)
 
 
 class DuckDB(Backend):
