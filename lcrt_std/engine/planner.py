@@ -73,7 +73,7 @@ def _look_at_first_rows(rows: Rows, variables: Variables) -> tuple[dict[str, Any
 
     def first_cells(frame: Frame) -> Frame:
         with backend.reading():
-            head = frame.head(PILOT_ROWS).with_columns(**named)
+            head = frame.head(PILOT_ROWS).select(*rows.keys, "state", **named)
             return head.group_by(*rows.keys, "state").agg(*extremes(range(len(named))), rows=nw.len())
 
     if rows.spec.aggregates_only:

@@ -8,7 +8,7 @@ import narwhals as nw
 
 from lcrt_std.errors import DataError, Notes, label, listing
 from lcrt_std.sources.engines.backends import Backend, Frame, distinct_rows
-from lcrt_std.sources.engines.watch import Watch
+from lcrt_std.sources.engines.watch import AS_STORED, Watch
 from lcrt_std.sources.formats import paths
 from lcrt_std.sources.inputs import open_any
 from lcrt_std.sources.opened import ORIGIN, Opened, Reading, Request
@@ -20,8 +20,6 @@ from lcrt_std.sources.values.spelling import SPACES
 
 # "label": values only need telling apart. "number": must be numeric. "value": a number if it is one.
 Need = Literal["label", "number", "value"]
-# Ends the alias of a column's copy that has not been made plain.
-AS_STORED = "_stored"
 
 
 @dataclass(frozen=True)
@@ -104,11 +102,11 @@ def open_table(data: Any, request: Request, notes: Notes, keeps_nan: bool = Fals
         if keeps_nan and backend.is_local and not (backend.is_small or opened.in_memory):
             types = frame.collect_schema()
             with_nan = {name: alias + AS_STORED for name, alias in aliases.items() if types[alias].is_float()}
-        if copied := [aliases[name] for name in (aliases if opened.is_live else with_nan)]:
-            frame = frame.with_columns(nw.col(*copied).name.suffix(AS_STORED))
-        watch = Watch(backend, frame, [alias + AS_STORED for alias in copied]) if opened.is_live else None
+        watch = Watch(backend, frame, list(aliases.values())) if opened.is_live else None
         values, _, readings = make_plain(opened, frame, aliases, request, notes, watch, levels)
-        frame = frame.with_columns(**values) if values else frame
+        copied = [aliases[name] for name in (aliases if watch else with_nan)]
+        if values or copied:
+            frame = frame.with_columns(*([nw.col(*copied).name.suffix(AS_STORED)] if copied else []), **values)
         frame = frame.drop(ORIGIN) if ORIGIN in picked else frame
         # Text that was made from another type has the connection's collation.
         frame = backend.neutral(frame)

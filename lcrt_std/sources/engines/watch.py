@@ -11,6 +11,8 @@ from lcrt_std.errors import LcrtError, SourceChangedError
 from lcrt_std.sources.engines.backends import Backend, Frame
 
 CHECKSUM = "checksum"
+# Ends the alias of a column's copy that has not been made plain.
+AS_STORED = "_stored"
 GOLDEN = (math.sqrt(5) - 1) / 2
 LARGEST, PRIME = 1e12, 1_000_003
 
@@ -85,7 +87,9 @@ class Watch:
     def with_checksum(self, frame: Frame) -> Frame:
         """Only a query that sums it gets the column, since even planning its long expression is slow."""
         with self.backend.reading():
-            return _with_checksum(self.backend, frame, self.aliases)
+            # Once the columns have been made plain, it is their copies that are as stored.
+            suffix = AS_STORED if self.aliases[0] + AS_STORED in frame.collect_schema() else ""
+            return _with_checksum(self.backend, frame, [alias + suffix for alias in self.aliases])
 
     def begin(self) -> None:
         """Before a scan that cannot carry the checksum itself."""
