@@ -126,10 +126,8 @@ class Glm(Model):
         self.negative_log_likelihood(parameters)
 
     def finish(self, solution: Solution, left_out: Array) -> Solution:
-        information = self.information(solution.parameters[:, : self.basis.size], left_out) + self.basis.pinned(
-            left_out
-        )
-        spectrum = np.linalg.eigvalsh(information)
+        information = self.information(solution.parameters[:, : self.basis.size], left_out)
+        spectrum = np.linalg.eigvalsh(information + self.basis.pinned(left_out))
         solution.flags["separation"] = spectrum[:, 0] < SEPARATED + 1e-13 * spectrum[:, -1]
         solution.predictions = self.predict(solution.parameters, left_out)
         return solution
